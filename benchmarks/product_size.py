@@ -16,7 +16,7 @@ import dask.array as da
 import xarray as xr
 
 from daskgraph import synthetic
-from daskgraph.graphs.product import ProductGraph
+from daskgraph.product.graph import ProductGraph
 
 SHAPE = (64, 48, 32)
 

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from daskgraph import api
-from daskgraph.graphs.factors import FactorGraphs
+from daskgraph.results.factor_graphs import FactorGraphs
 
 
 @xr.register_dataarray_accessor("daskgraph")

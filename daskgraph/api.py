@@ -11,22 +11,21 @@ from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from daskgraph import solvers
-from daskgraph.covariance import storage as covariance_storage
 from daskgraph.covariance.merging import BLOCKS, check_can_grow, check_mergeable
-from daskgraph.covariance.plan import Plan
-from daskgraph.covariance.result import ModeCovariances
-from daskgraph.covariance.stream import Stream
+from daskgraph.covariance.passes import Stream
 from daskgraph.errors import InputError, InputTypeError
-from daskgraph.graphs import storage as graph_storage
-from daskgraph.graphs.factor import FactorGraph
-from daskgraph.graphs.factors import FactorGraphs
-from daskgraph.io.labels import label_text, labels_along, square, unused_name
-from daskgraph.io.location import Location, PathLike
-from daskgraph.io.saved import read_tree, saved_kind
-from daskgraph.io.source import Dims
-from daskgraph.learning import Learner, doubts
-from daskgraph.prepare import REQUIRED, Call, check_modes
+from daskgraph.labels import label_text, labels_along, square, unused_name
+from daskgraph.pipeline.plan import Plan
+from daskgraph.pipeline.request import REQUIRED, Call, check_modes
+from daskgraph.pipeline.solve_tasks import Learner, doubts
+from daskgraph.results import covariance_format, graph_format
+from daskgraph.results.factor_graph import FactorGraph
+from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task, run, warn
+from daskgraph.sources.lazy_array import Dims
+from daskgraph.storage.envelope import read_tree, saved_kind
+from daskgraph.storage.location import Location, PathLike
 
 _RESAMPLES = 50
 
@@ -315,5 +314,5 @@ def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) ->
     tree = read_tree(location)
     with location.faults("load", "It is damaged: restore it, or compute it again."):
         if tree.attrs["daskgraph_format"] == "graphs":
-            return FactorGraphs(*graph_storage.decode(tree))
-        return ModeCovariances(covariance_storage.decode(tree))
+            return FactorGraphs(*graph_format.decode(tree))
+        return ModeCovariances(covariance_format.decode(tree))

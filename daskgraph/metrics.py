@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from daskgraph.errors import InputError
-from daskgraph.graphs.alignment import node_axis, node_order
-from daskgraph.products import adjacency_values
+from daskgraph.product.alignment import node_axis, node_order
+from daskgraph.product.kinds import adjacency_values
 
 __all__ = ["auc", "edge_error", "f1"]
 

@@ -18,9 +18,9 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from daskgraph.errors import InputError, InputTypeError, unknown_name
-from daskgraph.graphs.alignment import node_axis
-from daskgraph.graphs.modewise import Response, evaluate_response, multiply_modes
-from daskgraph.products import adjacency_values, combine_spectra
+from daskgraph.product.alignment import node_axis
+from daskgraph.product.kinds import adjacency_values, combine_spectra
+from daskgraph.product.modewise import Response, evaluate_response, multiply_modes
 from daskgraph.runtime.threads import blas_threads
 
 __all__ = [

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 from scipy.interpolate import BSpline
 
-from daskgraph.products import combine_points
+from daskgraph.product.kinds import combine_points
 
 # With very light edges a strong product is a Cartesian one, and with very heavy edges a Kronecker
 # one, so it could never lose to either. Each heaviest edge is kept within this factor of 1.

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskgraph.errors import InputError
-from daskgraph.graphs.modewise import multiply_modes
+from daskgraph.product.modewise import multiply_modes
 
 Axes = tuple[int, ...]
 

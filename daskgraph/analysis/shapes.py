@@ -13,9 +13,9 @@ import numpy as np
 
 from daskgraph.analysis.passes import anomalies, check_finite
 from daskgraph.errors import DaskGraphWarning, InputError, listing
-from daskgraph.graphs.modewise import gather_samples, multiply_modes
-from daskgraph.io.source import Dims
-from daskgraph.io.sources import open_source
+from daskgraph.product.modewise import gather_samples, multiply_modes
+from daskgraph.sources.lazy_array import Dims
+from daskgraph.sources.opening import open_source
 
 Shape = tuple[int, ...]
 

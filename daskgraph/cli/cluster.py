@@ -22,8 +22,8 @@ from distributed.comm import parse_address, parse_host_port
 
 from daskgraph.cli.log import logger
 from daskgraph.errors import DaskGraphError, InputError
-from daskgraph.io.location import redact
 from daskgraph.runtime.allocation import allocated_cores, allocated_memory
+from daskgraph.storage.location import redact
 
 T = TypeVar("T")
 

@@ -12,15 +12,15 @@ from daskgraph.cli import reports
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.log import logger
 from daskgraph.cli.reports import Report
-from daskgraph.covariance.result import ModeCovariances
 from daskgraph.errors import InputError, listing, require
-from daskgraph.graphs.export import write
-from daskgraph.graphs.factor import FactorGraph
-from daskgraph.graphs.factors import FactorGraphs
-from daskgraph.io.location import Location
-from daskgraph.io.saved import check_output, saved_kind
-from daskgraph.io.selection import select_labels, select_part
-from daskgraph.io.sources import open_source
+from daskgraph.results.export import write
+from daskgraph.results.factor_graph import FactorGraph
+from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.mode_covariances import ModeCovariances
+from daskgraph.sources.opening import open_source
+from daskgraph.sources.selection import select_labels, select_part
+from daskgraph.storage.envelope import check_output, saved_kind
+from daskgraph.storage.location import Location
 from daskgraph.version import __version__
 
 Command = Callable[[Namespace], Report]

@@ -9,7 +9,7 @@ from typing import Any
 
 from daskgraph.cli.wording import in_flags
 from daskgraph.errors import DaskGraphWarning
-from daskgraph.io.location import conceal
+from daskgraph.storage.location import conceal
 
 logger = logging.getLogger("daskgraph")
 

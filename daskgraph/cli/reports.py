@@ -5,12 +5,12 @@ import warnings
 from typing import Any, NamedTuple
 
 from daskgraph.cli.wording import in_flags
-from daskgraph.covariance.plan import Plan
-from daskgraph.covariance.result import ModeCovariances
 from daskgraph.errors import DaskGraphWarning
-from daskgraph.graphs.factor import FactorGraph
-from daskgraph.graphs.factors import FactorGraphs
-from daskgraph.io.location import Location
+from daskgraph.pipeline.plan import Plan
+from daskgraph.results.factor_graph import FactorGraph
+from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.mode_covariances import ModeCovariances
+from daskgraph.storage.location import Location
 
 Result = FactorGraphs | ModeCovariances
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from daskgraph.covariance import fibres
-from daskgraph.covariance.moments import Array, Cells, Moments, Products, cell_gram, node_sums
-from daskgraph.covariance.pieces import by_sample, piece_shape
+from daskgraph.covariance import fibre_sums
+from daskgraph.covariance.sums import Array, Cells, Moments, Products, cell_gram, node_sums
+from daskgraph.streaming.batches import by_sample, piece_shape
 
 
 class InfiniteValueError(ArithmeticError):
@@ -205,7 +205,7 @@ class Projection:
                 gaps += node_sums(cell_gaps, axis)
         for axis in self.fibre_modes:
             present = None if missing is None else by_sample(~missing, self.cells)
-            sums = fibres.collect(by_sample(piece, self.cells), present, axis)
+            sums = fibre_sums.collect(by_sample(piece, self.cells), present, axis)
             self.fibres[axis] = np.add(sums, self.fibres.get(axis, 0), out=sums)
         if self.scale is not None:
             piece *= self.scale

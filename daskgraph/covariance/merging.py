@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskgraph.covariance import fibres, seen
-from daskgraph.covariance.moments import Cells, Products
-from daskgraph.covariance.state import Frame, State
+from daskgraph.covariance import counted_samples, fibre_sums
+from daskgraph.covariance.statistics import Frame, State
+from daskgraph.covariance.sums import Cells, Products
 from daskgraph.errors import InputError
-from daskgraph.io.labels import same_nodes
+from daskgraph.labels import same_nodes
 
 BLOCKS = 20  # enough for many distinct halves, and few enough that each outlasts the data's memory
 
@@ -37,7 +37,7 @@ def check_mergeable(mine: Frame, theirs: Frame) -> None:
         raise InputError(
             "Covariances of a single tensor (sample_dims=None) have no samples to add."
         )
-    if shared := seen.overlap(mine.boxes, theirs.boxes):
+    if shared := counted_samples.overlap(mine.boxes, theirs.boxes):
         first = ", ".join(f"{dim} = {labels[0]}" for dim, labels in zip(dims, shared, strict=True))
         raise InputError(
             f"{math.prod(map(len, shared)):,} samples are in both covariances, starting with "
@@ -62,8 +62,8 @@ def check_can_grow(state: State) -> None:
     raise InputError(
         f"These covariances cannot be merged exactly. With {cause}, that takes sums for each "
         f"fibre, which are kept only if they fit memory_limit and the cells times the nodes of "
-        f"all modes are at most {fibres.MOST_ENTRIES:,}. Compute the covariances of all samples "
-        "together, or form the anomalies yourself and pass center=False."
+        f"all modes are at most {fibre_sums.MOST_ENTRIES:,}. Compute the covariances of all "
+        "samples together, or form the anomalies yourself and pass center=False."
     )
 
 
@@ -77,7 +77,7 @@ def merge(mine: State, theirs: State) -> State:
     frame = replace(
         mine.frame,
         samples=samples,
-        boxes=seen.union(mine.frame.boxes, theirs.frame.boxes),
+        boxes=counted_samples.union(mine.frame.boxes, theirs.frame.boxes),
         sources=tuple(dict.fromkeys(mine.frame.sources + theirs.frame.sources)),
     )
     cells, shared, moved = None, False, [part.products for part in parts]
@@ -102,16 +102,16 @@ def _about(cells: Cells, part: State, shared: bool) -> Products:
     by_fibre = products.fibres
     if not by_fibre:
         entries = cells.count.size * sum(map(len, products.grams.values()))
-        if shared or entries > fibres.MOST_ENTRIES:
+        if shared or entries > fibre_sums.MOST_ENTRIES:
             return products.moved(part.cells, cells.mean)
         by_fibre = {
-            axis: fibres.from_shared_samples(gram, part.cells.count, axis)
+            axis: fibre_sums.from_shared_samples(gram, part.cells.count, axis)
             for axis, gram in products.grams.items()
         }
     offset = (part.cells.mean - cells.mean) * settings.center
     scale = cells.inverse_deviation() if settings.standardize else None
-    by_fibre = {axis: fibres.moved(sums, offset, axis) for axis, sums in by_fibre.items()}
-    grams = {axis: fibres.pooled(sums, scale, axis) for axis, sums in by_fibre.items()}
+    by_fibre = {axis: fibre_sums.moved(sums, offset, axis) for axis, sums in by_fibre.items()}
+    grams = {axis: fibre_sums.pooled(sums, scale, axis) for axis, sums in by_fibre.items()}
     return replace(products, grams=grams, fibres=by_fibre)
 
 

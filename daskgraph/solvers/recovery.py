@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
 from daskgraph.errors import InputError, LimitError
-from daskgraph.products import adjacency_values
+from daskgraph.product.kinds import adjacency_values
 from daskgraph.solvers.base import Array
 from daskgraph.solvers.validation import checked_templates
 

@@ -1,0 +1,219 @@
+"""Which product the data follow. Mode covariances cannot tell, so the data are read again."""
+
+import enum
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+import xarray as xr
+
+from daskgraph.analysis.kind_fit import Cells, Fit, fit_scales, fit_spectra
+from daskgraph.analysis.passes import anomalies, bases_of_data, live_eigenpairs, spectral_variances
+from daskgraph.api import mode_covariances
+from daskgraph.errors import InputError, InputTypeError, listing
+from daskgraph.product.alignment import node_axis, node_order
+from daskgraph.product.kinds import KINDS, adjacency_values
+from daskgraph.sources.lazy_array import Dims, Source, as_names
+from daskgraph.sources.opening import open_source
+
+# The winner must leave this many times less unexplained than each rival. Errors in the factors
+# move the misfits too, so a test against sampling noise alone would be far too sure.
+MARGIN = 4.0
+DECISIVE = 10.0  # with the factors' own bases alone
+CLEARLY = 2.0
+MAX_UNEXPLAINED = 0.15
+# Learned factors absorb some of the data's noise: misfits within this χ² a node are alike.
+RESOLUTION = 0.5
+# Bases chosen on the same data give even white noise this much structure, in χ² a parameter.
+CHANCE = 2.0
+
+
+class _Default(enum.Enum):
+    AS_LEARNED = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<as learned>"
+
+
+@dataclass(frozen=True)
+class ProductKind:
+    """The answer of `identify_product`.
+
+    `kind` is None when the data cannot tell, and `reason` says why. `scales` multiplies each
+    adjacency before the product is taken: only their ratios matter to a Cartesian product, and
+    they are all 1 for a Kronecker one. `evidence` gives each kind the factor by which it fits
+    better than its best rival; it takes 4 to be chosen. `unexplained` is the share of the pattern
+    in the variances, noise aside, that each kind leaves.
+    """
+
+    kind: str | None
+    scales: Mapping[Hashable, float]
+    evidence: Mapping[str, float]
+    unexplained: Mapping[str, float]
+    reason: str
+
+
+@dataclass(frozen=True)
+class _Look:
+    """The three fits in one basis."""
+
+    fits: dict[str, Fit]
+    unexplained: dict[str, float]
+
+
+def identify_product(
+    data: Any,
+    graphs: Mapping[Hashable, Any],
+    *,
+    sample_dims: Dims | _Default = _Default.AS_LEARNED,
+    variable: Hashable | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> ProductKind:
+    """Find whether the data follow the Cartesian, Kronecker or strong product of `graphs`.
+
+    In the factors' eigenbases, the data's variance is a smooth function of the right product's
+    eigenvalue. One streamed pass tests that. If it does not decide, another tries the factors'
+    Laplacians, and then four more try bases taken from the data, with the eigenvalues fitted too.
+
+    `data` is any source that `learn` takes. `graphs` is the result of `learn`, whose sample
+    dimensions, centring and standardising are used again, or a dict of adjacencies by mode.
+    """
+    if not isinstance(graphs, Mapping):
+        raise InputTypeError("graphs must be the result of learn, or a dict of adjacencies.")
+    if len(graphs) < 2:
+        raise InputError(f"A product needs two or more modes, but graphs has {listing(graphs)}.")
+    learned = getattr(graphs, "provenance", {})
+    if sample_dims is _Default.AS_LEARNED and learned:
+        sample_dims = learned["sample_dims"]
+    samples = None if isinstance(sample_dims, _Default) else as_names(sample_dims)
+    source = _open(data, variable, learned.get("variable"), samples, storage_options)
+    array = source.to_dataarray()
+    factors = {mode: _aligned(graph, mode, array) for mode, graph in graphs.items()}
+    samples = list(source.find_dims(set(array.dims) - set(graphs) if samples is None else samples))
+    if shared := set(samples) & set(graphs):
+        raise InputError(f"{listing(shared)} has a graph, so it cannot be a sample dimension.")
+    how = {"center": learned.get("center", True), "standardize": learned.get("standardize", False)}
+    if how["center"] and samples and math.prod(array.sizes[dim] for dim in samples) < 2:
+        raise InputError("There are too few samples to centre. For one, pass sample_dims=None.")
+
+    factors = {mode: weights for mode, weights in factors.items() if weights.any()}
+    if len(factors) < 2:
+        return ProductKind(None, {}, {}, {}, "Fewer than two of the factors have edges.")
+    return _identify(array.transpose(..., *factors), factors, samples, how)
+
+
+def _identify(
+    data: xr.DataArray, factors: Mapping[Hashable, np.ndarray], samples: list, how: dict[str, Any]
+) -> ProductKind:
+    """`data` has the modes of `factors` last, and `how` says how to centre and standardise."""
+    modes, axes = list(factors), tuple(data.dims.index(dim) for dim in samples)
+    tried = []
+    for shifts in (factors.values(), map(_laplacian_shift, factors.values())):
+        spectra, bases = zip(*map(live_eigenpairs, shifts), strict=True)
+        variances, count = spectral_variances(data.data, axes, bases, **how)
+        look = _with_known_spectra(variances, count, spectra)
+        tried.append((_logs(variances).mean() + np.log(variances.max()), look, spectra))
+        # The basis that decorrelates the data best has the least product of variances.
+        _, first, spectra = min(tried, key=lambda attempt: attempt[0])
+        answer = _decide([first], modes)
+        if answer.kind is not None and answer.evidence[answer.kind] >= DECISIVE:
+            return answer
+
+    covariances = mode_covariances(
+        data, sample_dims=samples or None, modes=modes, max_nodes=max(data.shape), **how
+    )
+    signals = anomalies(data.data, axes, **how)
+    own_bases = bases_of_data(signals, [covariances[mode].values for mode in modes])
+    variances, count = spectral_variances(signals, axes, own_bases, center=False, standardize=False)
+    sizes = [float(np.sqrt(np.mean(spectrum**2))) for spectrum in spectra]
+    return _decide([first, _with_fitted_spectra(variances, count, sizes)], modes)
+
+
+def _laplacian_shift(weights: np.ndarray) -> np.ndarray:
+    """The negated Laplacian, shifted to a zero trace. For a regular graph it is the adjacency."""
+    degrees = weights.sum(axis=1)
+    return weights - np.diag(np.where(degrees > 0, degrees - degrees[degrees > 0].mean(), 0))
+
+
+def _open(
+    data: Any, variable: Hashable | None, learned: Hashable | None, samples: Any, options: Any
+) -> Source:
+    try:
+        return open_source(data, variable=variable, sample_dims=samples, storage_options=options)
+    except InputError:
+        if variable is not None or learned is None or isinstance(data, xr.DataArray | np.ndarray):
+            raise
+    return open_source(data, variable=learned, sample_dims=samples, storage_options=options)
+
+
+def _aligned(graph: Any, mode: Hashable, data: xr.DataArray) -> np.ndarray:
+    """The graph's weights in the data's order of nodes, with a heaviest edge of 1."""
+    graph = getattr(graph, "adjacency", graph)
+    weights = adjacency_values(graph, f"graph of {mode!r}")
+    axis = node_axis(graph if isinstance(graph, xr.DataArray) else xr.DataArray(weights))
+    order = node_order(data, axis.rename({axis.dims[0]: mode}))
+    return weights[np.ix_(order, order)] / (np.abs(weights).max() or 1)
+
+
+def _with_known_spectra(variances: np.ndarray, count: float, spectra: Sequence) -> _Look | None:
+    logs = _logs(variances)
+    fits = {kind: fit_scales(kind, logs, spectra) for kind in KINDS}
+    # A strong product of very light or heavy edges stands only if it clearly beats its two limits.
+    extreme = fits | {"strong": fit_scales("strong", logs, spectra, full_range=True)}
+    look, limits = _look(extreme, logs, count), ("cartesian", "kronecker")
+    if look and look.unexplained["strong"] < min(look.unexplained[k] for k in limits) / CLEARLY:
+        fits = min(fits, extreme, key=lambda each: each["strong"].squares)
+    return _look(fits, logs, count)
+
+
+def _with_fitted_spectra(variances: np.ndarray, count: float, sizes: Sequence) -> _Look | None:
+    logs = _logs(variances)
+    return _look({kind: fit_spectra(kind, logs, sizes) for kind in KINDS}, logs, count)
+
+
+def _logs(variances: np.ndarray) -> np.ndarray:
+    if not variances.any():
+        raise InputError("The data are constant or missing throughout, so they follow no product.")
+    return np.log(np.maximum(variances / variances.max(), 1e-12))
+
+
+def _look(fits: dict[str, Fit], logs: np.ndarray, count: float) -> _Look | None:
+    """Each fit's misfit over the spread of the log variances, both net of sampling noise."""
+    fitted = Cells.sample(logs).logs
+    n_cells = len(fitted)
+    noise = float(scipy.special.polygamma(1, count / 2))  # the variance of log χ²
+    chance = CHANCE * noise * sum(size**2 / 2 for size in logs.shape) / logs.size
+    pattern = fitted.var() - noise
+    if pattern <= chance or n_cells < 1.5 * max(fit.n_parameters for fit in fits.values()):
+        return None
+    misfits = {kind: fit.squares / (n_cells - fit.n_parameters) for kind, fit in fits.items()}
+    floor = min(noise, *misfits.values()) - RESOLUTION * sum(logs.shape) * noise / n_cells
+    return _Look(fits, {kind: float((m - floor) / pattern) for kind, m in misfits.items()})
+
+
+def _decide(looks: Sequence[_Look | None], modes: Sequence[Hashable]) -> ProductKind:
+    usable = [look for look in looks if look is not None]
+    if not usable:
+        reason = "There are too few samples or nodes to see a pattern in the variances."
+        return ProductKind(None, {}, {}, {}, reason)
+    misfit = {kind: math.prod(look.unexplained[kind] for look in usable) for kind in KINDS}
+    best, rival, _ = sorted(KINDS, key=misfit.__getitem__)
+    evidence = {kind: misfit[rival if kind == best else best] / misfit[kind] for kind in KINDS}
+    unexplained = {kind: min(look.unexplained[kind] for look in usable) for kind in KINDS}
+    if unexplained[best] > MAX_UNEXPLAINED:
+        reason = f"No product fits: the best, {best}, leaves {unexplained[best]:.0%} unexplained."
+        return ProductKind(None, {}, evidence, unexplained, reason)
+    if evidence[best] < MARGIN:
+        reason = f"The {best} and {rival} products fit about equally well."
+        return ProductKind(None, {}, evidence, unexplained, reason)
+    if unexplained[best] > CLEARLY * min(unexplained.values()):
+        reason = "The learned factors and the data's own bases point to different products."
+        return ProductKind(None, {}, evidence, unexplained, reason)
+    scales = min(usable, key=lambda look: look.unexplained[best]).fits[best].scales
+    scales = scales / scales.max() if best == "cartesian" else scales
+    reason = f"The {best} product fits {evidence[best]:.1f} times better than the {rival} one."
+    named = dict(zip(modes, scales.tolist(), strict=True))
+    return ProductKind(best, named, evidence, unexplained, reason)

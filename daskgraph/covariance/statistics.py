@@ -1,0 +1,92 @@
+"""Everything that is known about a set of samples."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskgraph.covariance import counted_samples
+from daskgraph.covariance.settings import Settings
+from daskgraph.covariance.sums import Array, Cells, Products, node_sums
+
+_HARMLESS_GAPS = 0.02  # as a share of a node's samples, which weakens its correlations by 1%
+_RANGE_OF_CHANCE = 8  # standard deviations between the extremes of thousands of nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What the sums are of: the variable, its cells and its samples."""
+
+    settings: Settings
+    sizes: Mapping[Hashable, int]  # of the cell dimensions, in the data's order
+    labels: Mapping[Hashable, xr.Coordinates]
+    samples: int
+    boxes: tuple[counted_samples.SampleBox, ...]
+    sources: tuple[str, ...]
+    variable: str | None
+    units: str | None
+
+    def axis(self, mode: Hashable) -> int:
+        return list(self.sizes).index(mode)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    frame: Frame
+    products: Products
+    cells: Cells | None  # None without sample dimensions, or if nothing was subtracted or divided
+    shared: bool  # whether each cell has all of the samples or none
+    blocks: tuple[Products, ...] = ()
+
+
+def normalised(gram: Array, count: Array) -> Array:
+    """Return C[i, j] = Σ a_i a_j / sqrt(n_i n_j), which is zero where a node has no values."""
+    root = np.sqrt(np.maximum(count, 1))
+    return gram / np.outer(root, root)
+
+
+def nodes_with_outages(state: State, axis: int) -> NDArray[np.intp]:
+    """Return the nodes that lack more of their samples than evenly scattered gaps would explain.
+
+    Cells that never have a value are left out. Without each cell's count, they cannot be.
+    """
+    if state.cells is None and len(state.frame.sizes) > 1:
+        return np.arange(0)
+    count = state.products.counts[axis] if state.cells is None else state.cells.count
+    possible = node_sums((count > 0) * count.max(), axis)
+    live = np.flatnonzero(possible)
+    if not len(live):
+        return live
+    missing = 1 - node_sums(count, axis)[live] / possible[live]
+    chance = np.sqrt(missing.mean() * (1 - missing.mean()) / possible[live].min())
+    return live[missing - missing.min() > max(_HARMLESS_GAPS, _RANGE_OF_CHANCE * chance)]
+
+
+def effective_samples(state: State, axis: int, nominal: float) -> float:
+    """Return a cautious count of a mode's independent fibres.
+
+    Two series with lag-one correlations ρ₁ and ρ₂ count for (1 - ρ₁ρ₂) / (1 + ρ₁ρ₂) of their
+    length (Bartlett 1935), and the two slowest nodes are taken. Another mode with covariance C
+    counts for tr(C)² / ‖C‖² nodes (Bretherton et al. 1999). The share is rounded to a power of √2,
+    so that rounding in the sums cannot change a graph.
+    """
+    settings, products = state.frame.settings, state.products
+    squares = np.diag(products.grams[axis])
+    share, energy = 1.0, squares.sum()
+    all_but_one = 1 - 1 / max(state.frame.samples, 2)
+    if settings.center and settings.sample_dims:
+        share *= all_but_one
+    if axis in products.steps and products.steps[axis].any():
+        expected = 2 * squares[squares > 0] * (1 if settings.center else all_but_one)
+        correlations = np.abs(1 - products.steps[axis][squares > 0] / expected)
+        slowest = min(np.sort(correlations)[-2:].prod(), 1)
+        share *= (1 - slowest) / (1 + slowest)
+    for other, gram in products.grams.items():
+        if other != axis and energy > 0:
+            live = np.count_nonzero(np.diag(gram))
+            chance = 1 / products.counts[other].max()  # what sampling alone adds to the norm
+            share /= max(1.0, live * (np.square(gram / energy).sum() - chance))
+    return max(1.0, nominal * 2 ** (round(2 * math.log2(max(share, 1e-300))) / 2))

@@ -1,0 +1,1 @@
+"""Pictures of graphs, for matplotlib and for notebooks."""

@@ -1,0 +1,200 @@
+"""A graph drawn as points and lines, at the nodes' own coordinates or around a circle."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from daskgraph.errors import InputError, unknown_name
+from daskgraph.labels import labels_along
+from daskgraph.plotting import heat_map
+from daskgraph.plotting.names_and_edges import edge_ends, short_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_NAMED = 80
+LONGEST_INSIDE = 3  # characters of a name that fit inside its node
+INK = "#1b2a41"
+
+
+def draw(
+    adjacency: xr.DataArray,
+    stability: xr.DataArray | None,
+    trusted: bool,
+    *,
+    x: Any,
+    y: Any,
+    labels: bool | None,
+    ax: "Axes | None",
+    colorbar: bool,
+) -> "Axes":
+    if (x is None) != (y is None):
+        raise InputError("Give both x and y, or neither to draw the nodes around a circle.")
+    points = _circle(len(adjacency)) if x is None else _points(adjacency, x, y)
+    if ax is None:
+        ax = heat_map.pyplot().subplots(figsize=(7.2, 6), layout="constrained")[1]
+    curves = (_chords if x is None else _segments)(points, *edge_ends(adjacency))
+    _draw_edges(ax, curves, adjacency, stability, colorbar)
+    _frame(ax, points, adjacency, x, y)
+    ax.set_title(heat_map.title(adjacency, trusted))
+    named = len(points) <= MOST_NAMED if labels is None else labels
+    names = short_names(adjacency) if named else []
+    if x is not None and names and max(map(len, names)) <= LONGEST_INSIDE:
+        _draw_named_nodes(ax, points, names)
+        return ax
+    area = min(22, 3000 / len(points))
+    ax.scatter(points[:, 0], points[:, 1], area, INK, ec="white", lw=area / 40, zorder=3)
+    if names:
+        (_name_around if x is None else _name_beside)(ax, points, names)
+    return ax
+
+
+def _circle(n_nodes: int) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(n_nodes) / n_nodes
+    return np.column_stack([np.sin(angles), np.cos(angles)])  # clockwise from the top
+
+
+def _points(adjacency: xr.DataArray, x: Any, y: Any) -> np.ndarray:
+    points = np.column_stack([_places(adjacency, "x", x), _places(adjacency, "y", y)])
+    if not np.isfinite(points).all():
+        lost = np.flatnonzero(~np.isfinite(points).all(axis=1))
+        raise InputError(
+            f"{len(lost)} of the nodes have no finite x and y, the first being "
+            f"{short_names(adjacency)[lost[0]]!r}. Fill in their positions."
+        )
+    return points
+
+
+def _places(adjacency: xr.DataArray, axis: str, given: Any) -> np.ndarray:
+    if isinstance(given, str):
+        coords = labels_along(adjacency.coords, adjacency.dims[0])
+        if given not in coords:
+            raise unknown_name("coordinate", given, coords)
+        axis, given = f"{axis}={given!r}", coords[given]
+    values = np.asarray(given)
+    if values.shape != (len(adjacency),) or values.dtype.kind not in "iuf":
+        raise InputError(
+            f"{axis} holds {values.dtype} of shape {values.shape}. Give a number for each of the "
+            f"{len(adjacency)} nodes, or the name of a coordinate that has them."
+        )
+    return values.astype(float)
+
+
+def _segments(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.stack([points[sources], points[targets]], axis=1)
+
+
+def _chords(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Bow the edges towards the centre, or those that skip a node would hide behind the rim."""
+    skipped = np.minimum(targets - sources, len(points) - targets + sources) - 1
+    pull = np.sqrt(2 * skipped / len(points))[:, None, None]
+    along = np.linspace(0, 1, 17)[:, None]
+    start, end = points[sources, None], points[targets, None]
+    return start + along * (end - start) - along * (1 - along) * pull * (start + end)
+
+
+def _draw_edges(
+    ax: "Axes",
+    curves: np.ndarray,
+    adjacency: xr.DataArray,
+    stability: xr.DataArray | None,
+    colorbar: bool,
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    ends = edge_ends(adjacency)
+    shades = (adjacency if stability is None else stability).values[ends]
+    order = np.argsort(shades)  # the darkest on top
+    widest = np.clip(30 / math.sqrt(len(adjacency)), 0.6, 3)
+    lines = LineCollection(
+        list(curves[order]),
+        array=shades[order],
+        cmap=heat_map.edge_colors(),
+        clim=(0, 1),
+        linewidths=widest * (0.15 + 0.85 * adjacency.values[ends][order]),
+        capstyle="round",
+    )
+    ax.add_collection(lines)
+    if colorbar:
+        label = "weight" if stability is None else "stability"
+        ax.figure.colorbar(lines, ax.inset_axes((1.03, 0.2, 0.025, 0.6)), label=label)
+
+
+def _frame(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any, y: Any) -> None:
+    if x is None:
+        ax.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
+        ax.set_axis_off()
+        return
+    ax.margins(0.1)
+    ax.locator_params(nbins=6)  # long labels, such as -0.075, would run together
+    if isinstance(x, str):
+        ax.set_xlabel(heat_map.axis_label(adjacency, x))
+    if isinstance(y, str):
+        ax.set_ylabel(heat_map.axis_label(adjacency, y))
+    if not (ax.get_xlabel() or ax.get_ylabel()):
+        ax.set_axis_off()
+    width, height = np.ptp(points, axis=0)
+    is_map = isinstance(y, str) and y.lower() in ("lat", "latitude")
+    # On a map, a degree of longitude shrinks towards the poles.
+    aspect = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.2) if is_map else 1
+    if width / 5 < height * aspect < width * 5:  # beyond that, x and y are hardly in one unit
+        ax.set_aspect(aspect)
+
+
+def _draw_named_nodes(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
+    ax.scatter(points[:, 0], points[:, 1], 290, "white", ec=INK, lw=0.8, zorder=3)
+    for (x, y), name in zip(points, names, strict=True):
+        text = heat_map.literal(name)
+        ax.text(x, y, text, color=INK, size=6.5, ha="center", va="center_baseline", zorder=4)
+
+
+def _name_around(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
+    size = 7 if len(names) > 40 else 8
+    reach = 1.1 + 0.035 * max(map(len, names))
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    for (x, y), name in zip(points, names, strict=True):
+        left = x < -1e-9
+        ax.text(
+            1.05 * x,
+            1.05 * y,
+            heat_map.literal(name),
+            size=size,
+            rotation=math.degrees(math.atan2(y, x)) + 180 * left,
+            rotation_mode="anchor",
+            ha="right" if left else "left",
+            va="center",
+        )
+
+
+def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
+    """Put each name on the side of its node where it covers the fewest nodes and other names."""
+    from matplotlib.patheffects import withStroke
+
+    ax.figure.figure.draw_without_rendering()  # the root, if this is a subfigure
+    scale = 72 / ax.figure.dpi  # from pixels to points
+    places, frame = ax.transData.transform(points) * scale, ax.bbox.get_points().ravel() * scale
+    taken = np.hstack([places - 4, places + 4])
+    sides = np.array([side for side in itertools.product((0, 1, -1), (1, -1, 0)) if any(side)])
+    halo = [withStroke(linewidth=2, foreground=ax.get_facecolor())]
+    for point, place, name in zip(points, places, names, strict=True):
+        text = ax.annotate(
+            heat_map.literal(name), point, (0, 0), textcoords="offset points", size=6.5
+        )
+        half = np.array(text.get_window_extent().size) * scale / 2
+        offsets = sides * (half + 4)
+        boxes = np.hstack([place + offsets - half, place + offsets + half])
+        covered = _overlaps(boxes, taken) - _overlaps(boxes, frame[None])
+        best = np.argmin(covered.round())
+        taken = np.vstack([taken, boxes[best]])
+        text.set(position=offsets[best], ha="center", va="center", path_effects=halo, zorder=4)
+        text.set_in_layout(False)
+
+
+def _overlaps(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The area that each box, as (left, bottom, right, top), shares with the others."""
+    low = np.maximum(boxes[:, None, :2], others[:, :2])
+    high = np.minimum(boxes[:, None, 2:], others[:, 2:])
+    return np.maximum(high - low, 0).prod(axis=2).sum(axis=1)

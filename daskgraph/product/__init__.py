@@ -1,0 +1,1 @@
+"""The product of the factor graphs, used without being built."""

@@ -1,0 +1,103 @@
+"""The covariances of the modes, kept for reuse."""
+
+import html
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskgraph.covariance import merging, statistics
+from daskgraph.errors import InputTypeError, unknown_name
+from daskgraph.labels import square, unused_name
+from daskgraph.results import covariance_format
+from daskgraph.storage.envelope import write_tree
+from daskgraph.storage.location import Location, PathLike
+from daskgraph.version import __version__
+
+
+class ModeCovariances(Mapping[Hashable, xr.DataArray]):
+    """A read-only mapping from each mode to its labelled covariance, in the data's order.
+
+    Each matrix has the attributes `n_samples`, the fibres averaged, and `n_effective`, a cautious
+    count of the independent ones.
+    """
+
+    def __init__(self, sums: statistics.State) -> None:
+        self._state = sums
+
+    def __getitem__(self, mode: Hashable) -> xr.DataArray:
+        frame, products = self._state.frame, self._state.products
+        if mode not in frame.settings.modes:
+            raise unknown_name("mode", mode, self)
+        axis, labels, fibres = frame.axis(mode), frame.labels[mode], self._fibres(mode)
+        twin = unused_name(mode, {*frame.sizes, *frame.settings.sample_dims, *labels})
+        values = statistics.normalised(products.grams[axis], products.counts[axis])
+        return square(values, (mode, twin), labels, "covariance").assign_attrs(
+            n_samples=fibres, n_effective=statistics.effective_samples(self._state, axis, fibres)
+        )
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._state.frame.settings.modes)
+
+    def __len__(self) -> int:
+        return len(self._state.frame.settings.modes)
+
+    def __contains__(self, mode: object) -> bool:
+        return mode in self._state.frame.settings.modes
+
+    def __eq__(self, other: object) -> bool:
+        same_modes = isinstance(other, ModeCovariances) and list(self) == list(other)
+        return same_modes and all(self[mode].equals(other[mode]) for mode in self)  # type: ignore[index]
+
+    def _fibres(self, mode: Hashable) -> int:
+        counts = self._state.products.counts[self._state.frame.axis(mode)]
+        return round(np.median(counts[counts > 0])) if counts.any() else 0
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The sources, variable, options and sample counts behind these covariances."""
+        frame = self._state.frame
+        return {
+            "source": list(frame.sources),
+            "variable": frame.variable,
+            "units": frame.units,
+            **frame.settings.describe(),
+            "samples": frame.samples,
+            "fibres": {str(mode): self._fibres(mode) for mode in self},
+            "blocks": len(self._state.blocks),
+            "daskgraph_version": __version__,
+        }
+
+    def merge(self, other: "ModeCovariances") -> "ModeCovariances":
+        """Return the covariances of both sets of samples, exactly, without reading either."""
+        if not isinstance(other, ModeCovariances):
+            raise InputTypeError(
+                f"Cannot merge a {type(other).__name__}. To add data to covariances, use "
+                "mode_covariances(data, sample_dims=..., add_to=covariances)."
+            )
+        return ModeCovariances(merging.merge(self._state, other._state))
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Save as Zarr, whole or not at all. `daskgraph.load` and xarray both open it."""
+        attrs, groups = covariance_format.encode(self._state, self)
+        location = Location.parse(path, storage_options)
+        write_tree(location, "covariances", self.provenance | attrs, groups, overwrite)
+
+    def __repr__(self) -> str:
+        frame = self._state.frame
+        along = ", ".join(map(str, frame.settings.sample_dims))
+        samples = f"{frame.samples:,} samples along {along}" if along else "a single tensor"
+        lines = [
+            f"  {mode}: {frame.sizes[mode]:,} nodes, {self._fibres(mode):,} fibres" for mode in self
+        ]
+        return "\n".join([f"ModeCovariances of {frame.variable or 'data'}, {samples}", *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

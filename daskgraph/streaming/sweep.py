@@ -1,0 +1,117 @@
+"""The geometry of one sweep over the data: regions of cells, slabs of samples, and tiles."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskgraph.sources.reader import Box
+
+Edges = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A set of cells: along each axis one band of nodes, or two for a pair of blocks."""
+
+    bands: tuple[tuple[tuple[int, int], ...], ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(sum(stop - start for start, stop in bands) for bands in self.bands)
+
+    def nodes(self, axis: int) -> NDArray[np.intp]:
+        return np.concatenate([np.arange(*band) for band in self.bands[axis]])
+
+    def index(self) -> tuple[NDArray[np.intp], ...]:
+        return np.ix_(*(self.nodes(axis) for axis in range(len(self.bands))))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A tile's place in the source, and among the samples and the cells of its slab."""
+
+    box: Box
+    samples: Box
+    cells: Box
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """Reads every chunk, and finds the products of the modes that each region holds whole.
+
+    A task takes one region and a run of slabs. It holds one slab at a time, read tile by tile.
+    """
+
+    modes: tuple[int, ...]  # axes among the cells
+    paired: int | None  # the mode that regions hold two bands of, if it does not fit whole
+    sample_axes: tuple[int, ...]
+    cell_axes: tuple[int, ...]
+    slab_edges: tuple[Edges, ...]  # for every axis of the source
+    tile_edges: tuple[Edges, ...]
+    piece_values: int
+    slabs_a_task: int
+    slab_bytes: int
+    partial_bytes: int
+    peak_bytes: int
+
+    @property
+    def reads(self) -> int:
+        """How often each chunk is read: once, or once for every other band."""
+        return 1 if self.paired is None else len(self.slab_edges[self.cell_axes[self.paired]]) - 2
+
+    @property
+    def n_regions(self) -> int:
+        counts = [len(self.slab_edges[axis]) - 1 for axis in self.cell_axes]
+        return math.prod(counts) if self.paired is None else math.prod(counts) * self.reads // 2
+
+    @property
+    def slab_grid(self) -> tuple[int, ...]:
+        return tuple(len(self.slab_edges[axis]) - 1 for axis in self.sample_axes)
+
+    def regions(self) -> Iterator[Region]:
+        choices = [
+            itertools.combinations(
+                itertools.pairwise(self.slab_edges[axis]), 2 if index == self.paired else 1
+            )
+            for index, axis in enumerate(self.cell_axes)
+        ]
+        return map(Region, itertools.product(*choices))
+
+    def runs(self) -> list[range]:
+        """Return the slabs of each task of a region."""
+        slabs = range(math.prod(self.slab_grid))
+        return [slabs[start : start + self.slabs_a_task] for start in slabs[:: self.slabs_a_task]]
+
+    def samples(self, slab: int) -> Box:
+        position = np.unravel_index(slab, self.slab_grid)
+        edges = (self.slab_edges[axis] for axis in self.sample_axes)
+        return tuple(slice(*e[i : i + 2]) for e, i in zip(edges, position, strict=True))
+
+    def tiles(self, region: Region, slab: int) -> list[Placement]:
+        bands = [((span.start, span.stop),) for span in self.samples(slab)] + list(region.bands)
+        axes = self.sample_axes + self.cell_axes
+        cuts = [_cut(band, self.tile_edges[axis]) for axis, band in zip(axes, bands, strict=True)]
+        source_order, split = np.argsort(axes).tolist(), len(self.sample_axes)
+        placements = []
+        for spans in itertools.product(*cuts):
+            there, here = zip(*spans, strict=True)
+            placements.append(
+                Placement(tuple(there[i] for i in source_order), here[:split], here[split:])
+            )
+        return placements
+
+
+def _cut(bands: Sequence[tuple[int, int]], edges: Edges) -> list[tuple[slice, slice]]:
+    """Cut bands at `edges`. Return each span in the source, and with the bands laid end to end."""
+    spans, offset = [], 0
+    for start, stop in bands:
+        inside = edges[bisect.bisect_right(edges, start) : bisect.bisect_left(edges, stop)]
+        for low, high in itertools.pairwise((start, *inside, stop)):
+            spans.append((slice(low, high), slice(offset, offset + high - low)))
+            offset += high - low
+    return spans

@@ -1,0 +1,140 @@
+"""Build the Dask graph of a pass: folds at the leaves, and a tree of merges above them."""
+
+import bisect
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import Key
+
+from daskgraph.sources.lazy_array import Source
+from daskgraph.streaming.checkpoint import Checkpoint
+from daskgraph.streaming.fold import Pass, add_totals, close_region, fold, merge_partials
+from daskgraph.streaming.planner import FAN_IN
+from daskgraph.streaming.recompute import Upstream
+from daskgraph.streaming.sweep import Region
+
+_DATA_A_PIECE = 40  # so that a checkpoint is a fortieth of the data at most
+_MOST_PIECES = 2000
+
+
+def build_pass(
+    source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None = None
+) -> tuple[Delayed, list[Key]]:
+    """Return each group's totals, lazily, and the keys of the folds that are still to do."""
+    builder = _Builder(source, job, budget, checkpoint)
+    regions = [
+        builder.region(index, region)
+        for index, sweep in enumerate(job.sweeps)
+        for region in sweep.regions()
+    ]
+    return builder.finish(builder.tree("add-regions", add_totals, regions, fan_in=2))
+
+
+class _Builder:
+    def __init__(
+        self, source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None
+    ) -> None:
+        self.job, self.budget, self.checkpoint = job, budget, checkpoint
+        self.token = uuid.uuid4().hex
+        self.tasks: dict[Key, Any] = {}
+        self.folds: list[Key] = []
+        self.job_ref = self.constant("plan", job)
+        self.upstream = None
+        if isinstance(source.values, da.Array):
+            self.upstream = Upstream(source.values, budget)
+            self.chunk_ends = [list(itertools.accumulate(sizes)) for sizes in source.values.chunks]
+        else:
+            self.reader_ref = self.constant("source", source.values)
+
+    def constant(self, name: str, value: Any) -> TaskRef:
+        key = f"{name}-{self.token}"
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        key = (f"{name}-{self.token}", len(self.tasks))
+        self.tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def tree(
+        self, name: str, function: Callable[..., Any], level: Sequence[TaskRef], fan_in: int
+    ) -> TaskRef:
+        while len(level) > 1:
+            level = [
+                self.add(name, function, *group) if len(group) > 1 else group[0]
+                for group in _batches(level, fan_in)
+            ]
+        return level[0]
+
+    def region(self, index: int, region: Region) -> TaskRef:
+        """Fold and merge a region. A checkpoint keeps segments of several folds each."""
+        sweep = self.job.sweeps[index]
+        partial_bytes = sweep.partial_bytes + self.job.fibre_bytes * self.job.blocks
+        fan_in = max(2, min(FAN_IN, self.budget // max(partial_bytes, 1) - 3))
+        runs = sweep.runs()
+        folds_a_segment = max(
+            math.ceil(_DATA_A_PIECE * partial_bytes / (sweep.slab_bytes * sweep.slabs_a_task)),
+            math.ceil(len(runs) / _MOST_PIECES),
+        )
+        segments = []
+        for segment in _batches(runs, folds_a_segment):
+            grid = [sweep.samples(segment[0][0]), sweep.samples(segment[-1][-1])]
+            identity = (self.job.name, index, sweep.modes, region.bands, grid, self.job.fibre_bytes)
+            piece = self.checkpoint and self.checkpoint.piece(identity)
+            if piece and piece.is_whole():
+                segments.append(self.add("resume", piece.load_partial))
+                continue
+            folds = [self.fold(index, region, slabs) for slabs in segment]
+            merged = self.tree("merge", merge_partials, folds, fan_in)
+            segments.append(self.add("checkpoint", piece.save_partial, merged) if piece else merged)
+        merged = self.tree("merge", merge_partials, segments, fan_in)
+        return self.add("close-region", close_region, self.job_ref, index, region, merged)
+
+    def fold(self, index: int, region: Region, slabs: range) -> TaskRef:
+        source = self.chunks(index, region, slabs[0]) if self.upstream else self.reader_ref
+        task = self.add(f"fold-{self.job.name}", fold, self.job_ref, index, region, slabs, source)
+        self.folds.append(task.key)
+        return task
+
+    def chunks(self, index: int, region: Region, slab: int) -> List:
+        """Refer to a slab's chunks. Each further read of a chunk takes a copy of its own."""
+        assert self.upstream is not None
+        sweep = self.job.sweeps[index]
+        turn = 0
+        if sweep.paired is not None:
+            edges = sweep.slab_edges[sweep.cell_axes[sweep.paired]]
+            # No two pairs with a band in common have the same sum.
+            turn = sum(edges.index(start) for start, _ in region.bands[sweep.paired])
+            turn %= len(edges) - 1
+        copy = f"{index}x{turn}x{self.token}" if index or turn else None
+        references = []
+        for place in sweep.tiles(region, slab):
+            spans = zip(self.chunk_ends, place.box, strict=True)
+            position = tuple(bisect.bisect_right(ends, span.start) for ends, span in spans)
+            references.append(TaskRef(self.upstream.chunk(position, copy)))
+        return List(*references)
+
+    def finish(self, root: TaskRef) -> tuple[Delayed, list[Key]]:
+        name = f"totals-{self.token}"
+        layers: dict[str, Any] = {}
+        dependencies: dict[str, set[str]] = {name: set()}
+        if self.upstream:
+            self.tasks |= self.upstream.copies
+            graph = self.upstream.graph
+            if not isinstance(graph, HighLevelGraph):
+                graph = HighLevelGraph.from_collections(self.upstream.name, graph)
+            layers |= graph.layers
+            dependencies = {**graph.dependencies, name: set(graph.layers)}
+        layers[name] = MaterializedLayer(self.tasks)
+        return Delayed(root.key, HighLevelGraph(layers, dependencies), layer=name), self.folds
+
+
+def _batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]

@@ -1,0 +1,158 @@
+"""Saved results come back whole, and never cost the user anything else."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from truth import assert_covariances, assert_grid, grid_data
+
+import daskgraph as dg
+
+DATA = grid_data()
+BARE = DATA.drop_vars(["lat", "lon"])
+SAVED = Path(__file__).parents[1] / "saved"
+LABELLED = {
+    "none": BARE,
+    "descending": DATA.assign_coords(lat=DATA.lat.astype("f4").assign_attrs(units="degrees_north")),
+    "text": BARE.assign_coords(lat=["Brest", "Île d'Ouessant", "", "<b>", "a,b", "=1"]),
+    "objects": BARE.assign_coords(lat=np.array(list("abcdef"), object)),
+    "mixed": BARE.assign_coords(lat=np.array([1, "b", 2.5, None, "e", "f"], object)),
+    "duplicates": BARE.assign_coords(lat=[0, 0, 1, 1, 2, 2]),
+    "dates": BARE.assign_coords(lat=pd.date_range("2020-01-01", periods=6, freq="37min")),
+    "lags": BARE.assign_coords(lat=pd.to_timedelta(range(6), unit="h")),
+    "hours": BARE.assign_coords(lat=("lat", np.arange(6.0), {"units": "hours", "scale_factor": 3})),
+    "undecoded": BARE.assign_coords(lat=("lat", np.arange(6), {"units": "months since 1960-01"})),
+    "noleap": BARE.assign_coords(lat=xr.date_range("2001", periods=6, calendar="noleap")),
+    "bins": BARE.assign_coords(lat=pd.interval_range(0, 6)),
+    "positions": DATA.assign_coords(
+        {"x pos": ("lat", [0, 1, np.nan, 3, 4, 5]), "on": DATA.lat > 57}
+    ),
+    "stacked": DATA.assign_coords(lon=list("abcde")).stack(cell=["lat", "lon"]),
+    "odd names": DATA.rename(lat="höhe in m/s", lon=".. <i>"),
+    "taken name": DATA.rename(lon="lat_2"),
+    "reserved names": DATA.rename(lat="adjacency", lon="covariance"),
+}
+
+
+@pytest.mark.parametrize("data", LABELLED.values(), ids=LABELLED)
+def test_labels_survive(tmp_path, data):
+    covariances = dg.mode_covariances(data, sample_dims="time")
+    graphs = dg.learn(covariances, method="log")
+    covariances.save(tmp_path / "c.zarr")
+    graphs.save(tmp_path / "g.zarr")
+    loaded = dg.load(tmp_path / "g.zarr")
+    assert list(loaded) == list(data.dims[1:])
+    assert loaded.provenance == graphs.provenance
+    for mode, graph in graphs.items():
+        assert graph.adjacency.dims[1] not in data.dims
+        xr.testing.assert_identical(graph.adjacency[mode], data[mode])
+        xr.testing.assert_identical(loaded[mode].adjacency, graph.adjacency)
+        xr.testing.assert_identical(dg.load(tmp_path / "c.zarr")[mode], covariances[mode])
+        assert loaded[mode].diagnostics == graph.diagnostics
+    for name in ("c.zarr", "g.zarr"):
+        assert len(xr.open_datatree(tmp_path / name, engine="zarr").load().children) >= len(graphs)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    dg.learn(DATA, sample_dims="time", method="ialm", threshold=0.3).save(tmp_path / "g.zarr")
+    return tmp_path / "g.zarr"
+
+
+def test_plain_xarray_opens_a_result_and_its_provenance(saved):
+    tree = xr.open_datatree(saved, engine="zarr")
+    xr.testing.assert_equal(tree["lat"].adjacency, dg.load(saved)["lat"].adjacency)
+    expected = {
+        "variable": "x",
+        "method": "ialm",
+        "options": {"threshold": 0.3},
+        "samples": 400,
+        "fibres": {"lat": 2000, "lon": 2400},
+        "format_version": 1,
+        "daskgraph_version": dg.__version__,
+    }
+    assert {key: tree.attrs[key] for key in expected} == expected
+
+
+def test_nothing_is_replaced_unasked(saved, tmp_path):
+    graphs = dg.learn(DATA, sample_dims="time", modes="lat")
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        graphs.save(saved)
+    assert len(dg.load(saved)) == 2
+    with pytest.raises(FileExistsError, match="not a daskgraph result"):
+        graphs.save(tmp_path, overwrite=True)
+    with pytest.raises(OSError, match="Could not write"):
+        graphs.save(saved / ".zattrs" / "inside.zarr")
+    graphs.save(saved, overwrite=True)
+    assert list(dg.load(saved)) == ["lat"]
+    assert list(tmp_path.iterdir()) == [saved]
+    dg.mode_covariances(DATA, sample_dims="time").save(saved, overwrite=True)
+    with pytest.raises(FileExistsError, match="holds covariances"):
+        graphs.save(saved, overwrite=True)
+
+
+def test_saving_to_a_url(tmp_path):
+    url = f"memory://{tmp_path.name}/c.zarr"
+    covariances = dg.mode_covariances(DATA, sample_dims="time")
+    covariances.save(url)
+    covariances.save(url, overwrite=True)
+    assert dg.load(url) == covariances
+
+
+def test_a_newer_format_is_refused_with_both_versions(saved):
+    attrs = json.loads((saved / ".zattrs").read_text())
+    (saved / ".zattrs").write_text(json.dumps(attrs | {"format_version": 7}))
+    with pytest.raises(dg.DaskGraphError, match=r"version 7.*up to version 1"):
+        dg.load(saved)
+
+
+def test_a_lost_chunk_is_not_loaded_as_missing(saved, monkeypatch):
+    monkeypatch.setattr("daskgraph.storage.guard.RETRY_DELAYS", ())
+    (saved / "lat/adjacency/0.0").unlink()
+    with pytest.raises(dg.DaskGraphError, match=r"lat/adjacency/0\.0"):
+        dg.load(saved)
+
+
+def test_loading_never_unpickles(saved, tmp_path):
+    metadata = json.loads((saved / ".zmetadata").read_text())
+    metadata["metadata"]["lat/lat/.zarray"]["compressor"] = {"id": "pickle"}
+    (saved / ".zmetadata").write_text(json.dumps(metadata))
+    (saved / "lat/lat/0").write_bytes(f"cos\nmkdir\n(V{tmp_path}/unpickled\ntR.".encode())
+    with pytest.raises(dg.DaskGraphError, match="pickle"):
+        dg.load(saved)
+    assert not (tmp_path / "unpickled").exists()
+
+
+def test_format_1_covariances_open_whole_and_still_merge():
+    data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
+    covariances = dg.load(SAVED / "covariances-1.zarr")
+    assert_covariances(covariances, data[:100])
+    xr.testing.assert_equal(covariances["lat"].lat, data.lat)
+    assert_covariances(
+        dg.mode_covariances(data[100:], sample_dims="time", add_to=covariances), data
+    )
+    assert dg.learn(covariances, stability=4)["lat"].stability.max() == 1
+    with pytest.raises(ValueError, match="in both"):
+        covariances.merge(covariances)
+
+
+def test_format_1_graphs_open_whole():
+    graphs = dg.load(SAVED / "graphs-1.zarr")
+    assert_grid(graphs)
+    xr.testing.assert_equal(graphs["lat"].adjacency.lat, DATA.lat)
+    assert graphs["lat"].stability.sel(lat=60, lat_2=59) == 1
+    assert (graphs["lat"].diagnostics.method, graphs["lat"].diagnostics.n_samples) == ("log", 500)
+    assert (graphs.sample_dims, graphs.provenance["samples"]) == (("time",), 100)
+
+
+def test_a_format_1_checkpoint_resumes_whole(tmp_path):
+    data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
+    checkpoint = shutil.copytree(SAVED / "checkpoint-1", tmp_path / "checkpoint")
+    before = {path.name: path.stat().st_ino for path in checkpoint.iterdir()}
+    graphs = dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint)
+    assert_grid(graphs)
+    assert {path.name: path.stat().st_ino for path in checkpoint.iterdir()} == before
