@@ -13,14 +13,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskgraph.errors import InputError, InputTypeError, listing, unknown_name
-from daskgraph.sources.classic_netcdf import check_whole
+from daskgraph.sources.arrays import from_array, from_variable
 from daskgraph.sources.combine import combine, scalar_sample, with_scalar_sample
-from daskgraph.sources.files import dimension_names, open_file
+from daskgraph.sources.files import open_file
 from daskgraph.sources.lazy_array import Dims, Source, as_names
-from daskgraph.sources.reader import Reader, reader_for
+from daskgraph.sources.netcdf.classic import check_whole
+from daskgraph.sources.zarr.groups import dimension_names
 from daskgraph.storage.location import Location
 
 
@@ -110,15 +110,8 @@ def _pick_variable(
 def _from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
     if len(set(data.dims)) < data.ndim:
         raise InputError(f"The dimensions {data.dims} repeat a name. Rename one of them.")
-    if data.chunks is not None or data.variable._in_memory:
-        source = _from_bare(data.data, data.dims, location)
-    else:
-        _check_dtype(data.dtype)
-        reader = reader_for(data.variable, data.dims, location)
-        preferred = data.encoding.get("preferred_chunks") or {}
-        chunk_shape = tuple(preferred.get(dim) or size for dim, size in data.sizes.items())
-        reader = replace(reader, chunk_shape=chunk_shape) if preferred else reader
-        source = _from_reader(reader, data.dtype)
+    _check_dtype(data.dtype)
+    source = from_variable(data.variable, location)
     encoding = data.encoding
     format_2 = "compressors" in encoding and encoding.get("serializer") is None
     units = data.attrs.get("units")
@@ -133,76 +126,16 @@ def _from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
     )
 
 
-def _from_bare(
-    array: Any, dims: tuple[Hashable, ...] = (), location: Location | None = None
-) -> Source:
+def _from_bare(array: Any, dims: tuple[Hashable, ...] = ()) -> Source:
     dims = dims or tuple(f"dim_{axis}" for axis in range(array.ndim))
     _check_dtype(array.dtype)
-    if isinstance(array, da.Array):
-        return _from_dask(array, dims, location)
+    source = from_array(array, dims)
     if isinstance(array, zarr.Array):
         attrs: dict[str, Any] = dict(array.attrs)
         if "_ARRAY_DIMENSIONS" in attrs:  # xarray keeps it here in Zarr format 2
             attrs.setdefault("_FillValue", array.fill_value)
-        source = _from_reader(reader_for(array, dims, location), array.dtype)
         return replace(source, undecoded_fill=_declared_fill(attrs))
-    values = array if np.ma.isMaskedArray(array) else np.asarray(array)
-    return _from_reader(Reader(values, dims), _unmasked_dtype(values))
-
-
-def _from_reader(reader: Reader, dtype: np.dtype[Any]) -> Source:
-    chunks = None
-    if reader.chunk_shape and all(reader.shape):
-        chunks = da.core.normalize_chunks(reader.chunk_shape, reader.shape)
-    origin = str(reader.location or f"an array ({type(reader.array).__name__})")
-    return Source(reader, reader.dims, dtype, chunks, xr.Coordinates(), origin, stored_in=(reader,))
-
-
-def _from_dask(array: da.Array, dims: tuple[Hashable, ...], location: Location | None) -> Source:
-    if np.isnan(array.shape).any():
-        raise InputError("The array's chunk sizes are unknown. Call compute_chunk_sizes() first.")
-    graph: Any = array.__dask_graph__()
-    readers = _stored_arrays(graph, array.shape, dims, location)
-    stored_in = tuple(readers.values())
-    origin = str(stored_in[0].location or "a Dask array") if stored_in else "a Dask array"
-    source = Source(
-        array, dims, _unmasked_dtype(array._meta), array.chunks, xr.Coordinates(), origin
-    )
-    if (reader := readers.get(f"original-{array.name}")) and reader.shape == array.shape:
-        # Nothing was derived, so tasks can read many chunks each, straight from the store.
-        return replace(source, values=reader, stored_in=stored_in)
-    if readers:
-        layers = {name: MaterializedLayer({name: _Lenient(r)}) for name, r in readers.items()}
-        graph = HighLevelGraph({**graph.layers, **layers}, graph.dependencies)
-        array = da.Array(graph, array.name, array.chunks, meta=array._meta)
-    return replace(source, values=array, stored_in=stored_in)
-
-
-def _stored_arrays(
-    graph: Any, shape: tuple[int, ...], dims: tuple[Hashable, ...], location: Location | None
-) -> dict[str, Reader]:
-    """Find the Zarr arrays and xarray's files that a Dask graph reads, by their layer."""
-    readers = {}
-    for name, layer in getattr(graph, "layers", {}).items():
-        if str(name).startswith("original-") and hasattr(stored := layer.get(name), "shape"):
-            axes = tuple(f"axis {axis}" for axis in range(len(stored.shape)))
-            reader = reader_for(stored, dims if stored.shape == shape else axes, location)
-            if reader.exclusive or reader.array is not stored:
-                readers[name] = reader
-    return readers
-
-
-class _Lenient:
-    """A reader inside the caller's graph, where Dask may fold any index into the read."""
-
-    def __init__(self, reader: Reader) -> None:
-        self.reader = reader
-
-    def __getitem__(self, index: Any) -> Any:
-        whole = isinstance(index, tuple) and len(index) == len(self.reader.dims)
-        if whole and all(isinstance(s, slice) and s.step is None for s in index):
-            return np.require(self.reader[index], requirements="W")  # their code may write to it
-        return np.asarray(self.reader.array[index])
+    return source
 
 
 def _declared_fill(attrs: Mapping[Any, Any]) -> float | None:
@@ -215,10 +148,6 @@ def _declared_fill(attrs: Mapping[Any, Any]) -> float | None:
             if (number := float(np.ravel(value)[0])) and not np.isnan(number):
                 return number
     return None
-
-
-def _unmasked_dtype(array: Any) -> np.dtype[Any]:
-    return np.result_type(array.dtype, np.float32) if np.ma.isMaskedArray(array) else array.dtype
 
 
 def _check_dtype(dtype: Any) -> None:
