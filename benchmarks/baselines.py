@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import daskgraph as dg
-from daskgraph.solvers.recovery import recovery_conditions
+from daskgraph.solvers.published.recovery import recovery_conditions
 
 METHODS = ("ialm", "spectemp", "biglasso", "pgl")
 SHAPE = (12, 10, 9)

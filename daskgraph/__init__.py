@@ -8,7 +8,7 @@ from daskgraph.errors import DaskGraphError, DaskGraphWarning
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
-from daskgraph.solvers.recovery import recovery_conditions
+from daskgraph.solvers.published.recovery import recovery_conditions
 from daskgraph.version import __version__
 
 __all__ = [

@@ -1,18 +1,38 @@
 """Methods that turn one mode's covariance into a graph: matrix in, matrix out."""
 
-from daskgraph.solvers.diagnostics import Diagnostics
-from daskgraph.solvers.dispatch import Solution, solve_factor, solve_jointly, solve_templates
-from daskgraph.solvers.methods import METHODS, check_method, is_joint, max_nodes, solve_bytes
+from daskgraph.solvers.methods import (
+    METHODS,
+    Method,
+    check_method,
+    is_joint,
+    max_nodes,
+    solve_bytes,
+)
+from daskgraph.solvers.published.recovery import RecoveryConditions, recovery_conditions
+from daskgraph.solvers.solve import (
+    ModeInput,
+    Solution,
+    solve_factor,
+    solve_jointly,
+    solve_modes,
+    solve_templates,
+)
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 
 __all__ = [
     "METHODS",
     "Diagnostics",
+    "Method",
+    "ModeInput",
+    "RecoveryConditions",
     "Solution",
     "check_method",
     "is_joint",
     "max_nodes",
+    "recovery_conditions",
     "solve_bytes",
     "solve_factor",
     "solve_jointly",
+    "solve_modes",
     "solve_templates",
 ]

@@ -1,75 +1,113 @@
 """The table of methods, and what can be known about each before any data is read."""
 
-import importlib
 import inspect
+import math
 from collections.abc import Callable, Mapping
-from numbers import Real
-from types import ModuleType
-from typing import Any
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
 
-from daskgraph.errors import InputTypeError, UnknownNameError, unknown_name
-from daskgraph.solvers.diagnose import MAX_MEASURED_NODES
+from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
+from daskgraph.solvers import log, robust
+from daskgraph.solvers.auto import choice
+from daskgraph.solvers.published import biglasso, ialm, pgl, spectemp
+from daskgraph.solvers.trust.verdict import MAX_MEASURED_NODES
 
-METHODS = ("auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl")
-TEMPLATE_METHODS = ("robust", "ialm", "spectemp")
+Method = Literal["auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"]
 
-DEFAULT_MAX_NODES = 10_000
 # Memory is counted in float64 matrices of the covariance's size, LAPACK's workspace included.
-DEFAULT_PEAK_MATRICES = 24
+USUAL_MATRICES = 24
 OVERHEAD_BYTES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A method's function, whose keyword-only parameters are its options, and its limits."""
+
+    solve: Callable[..., Any]
+    joint: bool = False  # whether it takes the problems of all modes at once
+    takes_templates: bool = False
+    max_nodes: int = 10_000
+    peak_matrices: int = USUAL_MATRICES
+
+
+SOLVERS: Mapping[str, Solver] = {
+    "auto": Solver(choice.solve, peak_matrices=30),
+    "log": Solver(log.solve, peak_matrices=12),
+    "robust": Solver(robust.solve, takes_templates=True),
+    "ialm": Solver(ialm.solve, takes_templates=True),
+    # Its constraints hold P³/2 dense coefficients, and the time grows faster still.
+    "spectemp": Solver(spectemp.solve, takes_templates=True, max_nodes=100),
+    "biglasso": Solver(biglasso.solve, joint=True),
+    "pgl": Solver(pgl.solve),
+}
+METHODS = tuple(SOLVERS)
+
+# An option means the same in every method that takes it. Those not listed are positive numbers.
+_POSITIVE = (lambda x: 0 < x < math.inf, "a finite number above 0")
+_COUNT = (lambda x: x >= 1 and isinstance(x, Integral), "a whole number of at least 1")
+_RANGES = {
+    "threshold": (lambda x: 0 <= x < 1, "a share of the heaviest edge, at least 0 and under 1"),
+    "epsilon": (lambda x: 0 <= x < math.inf, "a finite number of at least 0"),
+    "growth": (lambda x: 1 <= x < math.inf, "a finite number of at least 1"),
+    "max_iterations": _COUNT,
+    "rounds": _COUNT,
+}
+
+
+def solver(method: str) -> Solver:
+    """Look a method up by its name."""
+    if not isinstance(method, str) or method not in SOLVERS:
+        raise unknown_name("method", method, METHODS)
+    return SOLVERS[method]
 
 
 def check_method(method: str, options: Mapping[str, Any]) -> None:
     """Refuse an unknown method, an unknown option, or a value that the option cannot take."""
-    defaults = _defaults(method)
+    parameters = inspect.signature(solver(method).solve).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     for name, value in options.items():
         if not defaults:
             raise UnknownNameError(f"Method {method!r} takes no options, but got {name!r}.")
         if name not in defaults:
             raise unknown_name(f"{method!r} option", name, defaults)
-        _check_kind(f"Option {name!r} of method {method!r}", value, defaults[name])
-    if hasattr(_module(method), "check_options"):
-        _module(method).check_options(**options)
+        if isinstance(defaults[name], Real) and not isinstance(value, Real):
+            raise InputTypeError(
+                f"Option {name!r} of method {method!r} must be a number such as "
+                f"{defaults[name]}, not {value!r}."
+            )
+        _check_range(name, value)
+
+
+def _check_range(name: str, value: object) -> None:
+    if name == "normalization":
+        allowed, wanted = (
+            value in list(ialm.NORMALIZATIONS),
+            f"one of {listing(ialm.NORMALIZATIONS)}",
+        )
+    else:
+        holds, wanted = _RANGES.get(name, _POSITIVE)
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        allowed = value is None or (is_number and holds(value))
+    if not allowed:
+        raise InputError(f"{name}={value!r} cannot be used. Give {wanted}.")
 
 
 def is_joint(method: str) -> bool:
     """Whether the method solves for all modes at once."""
-    return hasattr(_module(method), "solve_joint")
+    return solver(method).joint
 
 
 def max_nodes(method: str) -> int:
     """The largest mode that the method is given by default."""
-    return int(getattr(_module(method), "MAX_NODES", DEFAULT_MAX_NODES))
+    return solver(method).max_nodes
 
 
 def solve_bytes(method: str, n_nodes: int) -> int:
     """An upper estimate of the memory that solving one mode takes."""
-    module = _module(method)
-    if hasattr(module, "solve_bytes"):
-        return int(module.solve_bytes(n_nodes))
-    matrices = int(getattr(module, "PEAK_MATRICES", DEFAULT_PEAK_MATRICES))
+    if method == "spectemp":  # SciPy and HiGHS keep several sparse copies of the constraints
+        return 150 * n_nodes**3
+    matrices = solver(method).peak_matrices
     if n_nodes <= MAX_MEASURED_NODES:  # the diagnostics then fit a filter
-        matrices = max(matrices, DEFAULT_PEAK_MATRICES)
+        matrices = max(matrices, USUAL_MATRICES)
     return OVERHEAD_BYTES + 8 * matrices * n_nodes**2
-
-
-def solver(method: str) -> Callable[..., Any]:
-    """The method's `solve`, or its `solve_joint`."""
-    return getattr(_module(method), "solve_joint" if is_joint(method) else "solve")
-
-
-def _module(method: str) -> ModuleType:
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    return importlib.import_module(f"daskgraph.solvers.{method}")
-
-
-def _defaults(method: str) -> dict[str, Any]:
-    parameters = inspect.signature(solver(method)).parameters.values()
-    return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-
-
-def _check_kind(subject: str, value: object, default: object) -> None:
-    """Where the default is a number, so must the value be."""
-    if isinstance(default, Real) and not isinstance(value, Real):
-        raise InputTypeError(f"{subject} must be a number such as {default}, not {value!r}.")

@@ -8,10 +8,7 @@ The costs a start at 1 and are reweighted as by Candès, Wakin and Boyd (2008).
 
 import numpy as np
 
-from daskgraph.errors import InputError
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.noise import Noise
-from daskgraph.solvers.options import check_number, check_shared, cut
+from daskgraph.solvers.problem import Array, Estimate, Problem, cut
 
 # Beyond this a penalty is as good as a constraint, and only slows convergence.
 MAX_PENALTY = 1e6
@@ -40,14 +37,7 @@ def solve(
     convex problem, to a relative `tolerance` or for `max_iterations`. Edges lighter than
     `threshold` times the heaviest are dropped.
     """
-    check_options(
-        strength=strength,
-        rounds=rounds,
-        threshold=threshold,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    penalties = rotation_penalties(problem, strength / Noise.of(problem).least)
+    penalties = rotation_penalties(problem, strength / problem.least_noise)
     weights, converged, iterations = reweighted(
         problem.templates, penalties, rounds, tolerance, max_iterations
     )
@@ -55,18 +45,10 @@ def solve(
     return Estimate(cut(weights, threshold), "robust", reason, converged, iterations)
 
 
-def check_options(*, strength: object = None, rounds: object = 1, **shared: object) -> None:
-    """Refuse values that `solve` cannot work with."""
-    check_number("strength", strength, above=0)
-    check_shared(**shared)
-    if not (isinstance(rounds, int | np.integer) and rounds >= 1):
-        raise InputError(f"rounds={rounds!r} cannot be used. Give a whole number of at least 1.")
-
-
 def rotation_penalties(problem: Problem, scale: float) -> Array:
     """ωᵢⱼ = scale (cᵢ - cⱼ)² / (cᵢcⱼ). Without eigenvalues, all pairs are trusted alike."""
     values = problem.eigenvalues
-    if values is None:
+    if not len(values):
         gaps = 1 - np.eye(len(problem.templates))
     else:
         gaps = np.subtract.outer(values, values) ** 2 / np.outer(values, values)

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import wishart
 
-from daskgraph import synthetic
+from daskgraph import learn_graph, synthetic
 from daskgraph.errors import InputError
 from daskgraph.solvers import check_method, solve_factor, solve_templates
 
@@ -44,6 +44,13 @@ def test_templates_alone_give_the_graph_in_any_order_and_sign():
     solution = solve_templates(templates, method="robust")
     np.testing.assert_allclose(solution.adjacency, graph, atol=0.02)
     assert solution.diagnostics.trusted
+
+
+def test_templates_alone_need_no_choice_of_method():
+    graph = synthetic.erdos_renyi(20, 0.25, seed=3)
+    found = learn_graph(templates=np.linalg.eigh(graph)[1])
+    np.testing.assert_allclose(found.adjacency, graph, atol=0.02)
+    assert (found.diagnostics.method, found.diagnostics.stage) == ("auto", "robust")
 
 
 def test_a_filter_that_is_not_monotone_does_not_matter():

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError, InputTypeError
-from daskgraph.solvers.base import Array
+from daskgraph.solvers.problem import FLOAT32_ERROR, Array, Mask, check_semidefinite
 
-# Loose enough for a matrix that was computed or stored in float32.
-ROUNDING = 1e-5
+# A variance under this share of the largest is what rounding leaves of a constant.
+NO_VARIANCE = 1e-24
 
 
 def checked_covariance(covariance: ArrayLike) -> Array:
     """Return a symmetric float64 copy, or say why this is no covariance."""
     matrix = _checked_square(covariance, "covariance")
     asymmetry = np.abs(matrix / 2 - matrix.T / 2)
-    if asymmetry.max() > ROUNDING * np.abs(matrix).max():
+    if asymmetry.max() > FLOAT32_ERROR * np.abs(matrix).max():
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise InputError(
             f"The covariance is not symmetric: entry [{i}, {j}] is {matrix[i, j]:.6g} but "
@@ -27,15 +27,13 @@ def checked_covariance(covariance: ArrayLike) -> Array:
     return matrix / 2 + matrix.T / 2
 
 
-def check_semidefinite(eigenvalues: Array) -> None:
-    """Refuse ascending eigenvalues whose first is negative beyond rounding."""
-    largest = np.abs(eigenvalues).max()
-    if eigenvalues[0] < -ROUNDING * largest:
-        raise InputError(
-            "The covariance is not positive semi-definite: its least eigenvalue is "
-            f"{eigenvalues[0] / largest:.3g} times the largest in size. If it was computed pair "
-            "by pair around missing values, set the missing anomalies to zero instead."
-        )
+def nodes_that_vary(covariance: Array) -> Mask:
+    """Mark the nodes that are not constant."""
+    largest = np.abs(covariance).max()
+    live = np.diag(covariance) > NO_VARIANCE * largest
+    if np.abs(covariance[~live]).max(initial=0) > FLOAT32_ERROR * largest:
+        check_semidefinite(np.linalg.eigvalsh(covariance / largest).astype(float))
+    return live
 
 
 def checked_templates(templates: ArrayLike) -> Array:
@@ -43,7 +41,7 @@ def checked_templates(templates: ArrayLike) -> Array:
     matrix = _checked_square(templates, "matrix of templates")
     with np.errstate(over="ignore", invalid="ignore"):
         error = np.abs(matrix.T @ matrix - np.eye(len(matrix))).max()
-    if not error <= ROUNDING:
+    if not error <= FLOAT32_ERROR:
         raise InputError(
             f"The templates are not orthonormal: V.T @ V is up to {error:.3g} from the identity. "
             "Pass a full set of eigenvectors as columns, as np.linalg.eigh returns them."
@@ -51,8 +49,16 @@ def checked_templates(templates: ArrayLike) -> Array:
     return matrix
 
 
-def checked_count(count: float | None, name: str) -> float | None:
-    """Return a number of samples as a float."""
+def checked_counts(
+    n_samples: float | None, n_effective: float | None
+) -> tuple[float | None, float | None]:
+    """Return both numbers of samples as floats, the effective one no larger than the other."""
+    effective = _checked_count(n_effective, "n_effective")
+    nominal = _checked_count(n_samples, "n_samples") or effective
+    return nominal, min(effective, nominal) if effective and nominal else None
+
+
+def _checked_count(count: float | None, name: str) -> float | None:
     if count is None:
         return None
     if isinstance(count, bool) or not isinstance(count, Real):

@@ -11,14 +11,11 @@ import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from daskgraph.errors import InputError
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.options import check_number, check_shared, cut
+from daskgraph.solvers.problem import Array, Estimate, Problem, cut
 
-# The constraints hold P³/2 dense coefficients, and the time grows faster still.
-MAX_NODES = 100
 # HiGHS meets constraints to 1e-7. Working with a first node of this degree leaves room under it.
 DEGREE = 100.0
-ROUNDING = 1e-7 / DEGREE
+FEASIBILITY = 1e-7 / DEGREE
 # Errors in the weights run to several times ε: by default an edge must be ten times heavier.
 NOISE = 10
 
@@ -32,36 +29,25 @@ def solve(
     `threshold` defaults to the weight that such a tolerance can account for, and at most 0.3, so
     that exact templates keep their lightest edges.
     """
-    check_options(epsilon=epsilon, threshold=threshold)
     size = len(problem.templates)
     rows, columns = np.triu_indices(size, 1)
     edges = problem.templates[rows] * problem.templates[columns]  # Φ
     loops = problem.templates**2
     least = _least_epsilon(edges, loops)
     if epsilon is None:
-        epsilon = least if least > ROUNDING else 0.0
-    elif epsilon < least - ROUNDING:
+        epsilon = least if least > FEASIBILITY else 0.0
+    elif epsilon < least - FEASIBILITY:
         raise InputError(
             f"No graph is within epsilon={epsilon:g} of these templates: the least feasible value "
             f"is {least:.3g}. Give a larger one, or leave epsilon out to have it chosen."
         )
-    result = _sparsest(edges, loops, epsilon + ROUNDING)
+    result = _sparsest(edges, loops, epsilon + FEASIBILITY)
     weights = np.zeros((size, size))
     weights[rows, columns] = weights[columns, rows] = result.x[size:] / DEGREE
     if threshold is None:
         threshold = float(np.clip(NOISE * epsilon / weights.max(), 1e-6, 0.3))
     reason = f"The linear programme with epsilon {epsilon:.3g}, cut at {threshold:.2g}."
     return Estimate(cut(weights, threshold), "spectemp", reason)
-
-
-def check_options(*, epsilon: object = None, **shared: object) -> None:
-    check_number("epsilon", epsilon, least=0)
-    check_shared(**shared)
-
-
-def solve_bytes(n_nodes: int) -> int:
-    """SciPy and HiGHS keep several sparse copies of the constraints."""
-    return 150 * n_nodes**3
 
 
 def _least_epsilon(edges: Array, loops: Array) -> float:

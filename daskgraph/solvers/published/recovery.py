@@ -18,27 +18,37 @@ from scipy.optimize import minimize_scalar
 
 from daskgraph.errors import InputError, LimitError
 from daskgraph.product.kinds import adjacency_values
-from daskgraph.solvers.base import Array
-from daskgraph.solvers.validation import checked_templates
-
-__all__ = ["RecoveryConditions", "recovery_conditions"]
+from daskgraph.solvers.checks import checked_templates
+from daskgraph.solvers.problem import Array
 
 # Each δ takes |Z| |K| P operations and |Z| |K| floats: 50 MB for a half-full graph of this size.
 MAX_NODES = 100
-ROUNDING = 1e-6
+# What rounding leaves of a zero, in templates that may have been stored in float32.
+TOLERANCE = 1e-6
 # ψ levels off towards both ends of this range.
 LOG10_DELTAS = np.linspace(-3, 3, 25)
 
 
 @dataclass(frozen=True)
 class RecoveryConditions:
-    """The conditions are sufficient, not necessary: a graph that fails them may be recovered."""
+    """The conditions are sufficient, not necessary: a graph that fails them may be recovered.
 
-    feasible: bool  # the templates are the graph's eigenvectors, and its first node has an edge
+    Attributes
+    ----------
+    feasible
+        The templates are the graph's eigenvectors, and its first node has an edge.
+    a1, a2
+        Whether the theorem's conditions A.1 and A.2 hold.
+    psi, delta
+        The least ψ found, which A.2 needs to be under 1, and the δ at which it was found. Without
+        A.1 they are infinite and None.
+    """
+
+    feasible: bool
     a1: bool
     a2: bool
-    psi: float  # the least ψ found; infinite without A.1, when the inverse does not exist
-    delta: float | None  # where it was found
+    psi: float
+    delta: float | None
 
     @property
     def holds(self) -> bool:
@@ -50,7 +60,28 @@ class RecoveryConditions:
 
 
 def recovery_conditions(templates: ArrayLike, graph: Any) -> RecoveryConditions:
-    """Check A.1 and A.2 for orthonormal columns and an adjacency of at most 100 nodes."""
+    """Check whether Theorem 1 promises that these templates determine this graph.
+
+    Parameters
+    ----------
+    templates
+        Orthonormal eigenvectors, as columns.
+    graph
+        A `FactorGraph` or an adjacency matrix, of at most 100 nodes.
+
+    Returns
+    -------
+    RecoveryConditions
+        True if the promise holds. Its fields give each of the theorem's conditions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import daskgraph as dg
+    >>> path = dg.synthetic.path(4)
+    >>> dg.recovery_conditions(np.linalg.eigh(path)[1], path).feasible
+    True
+    """
     weights = adjacency_values(graph, "graph")
     if len(weights) > MAX_NODES:
         raise LimitError(
@@ -73,21 +104,21 @@ def recovery_conditions(templates: ArrayLike, graph: Any) -> RecoveryConditions:
 
     # A.1 fails exactly if a vector of the span vanishes on Z and sums to zero over the first row.
     witnesses = np.vstack([span[~is_edge], first_row @ span])
-    if np.linalg.matrix_rank(witnesses, tol=ROUNDING) < span.shape[1]:
+    if np.linalg.matrix_rank(witnesses, tol=TOLERANCE) < span.shape[1]:
         return RecoveryConditions(feasible, False, False, np.inf, None)
     low_rank = np.column_stack([span, first_row])
     psi, delta = _least_psi(low_rank[~is_edge], low_rank[is_edge])
-    return RecoveryConditions(feasible, True, psi < 1 - ROUNDING, psi, delta)
+    return RecoveryConditions(feasible, True, psi < 1 - TOLERANCE, psi, delta)
 
 
 def _orthonormal_columns(matrix: Array) -> Array:
     left, singular_values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return left[:, singular_values > ROUNDING]
+    return left[:, singular_values > TOLERANCE]
 
 
 def _diagonalises(basis: Array, weights: Array) -> bool:
     rotated = basis.T @ (weights / weights.max()) @ basis
-    return bool(np.abs(np.triu(rotated, 1)).max() <= ROUNDING * np.abs(rotated).max())
+    return bool(np.abs(np.triu(rotated, 1)).max() <= TOLERANCE * np.abs(rotated).max())
 
 
 def _least_psi(on_others: Array, on_edges: Array) -> tuple[float, float]:

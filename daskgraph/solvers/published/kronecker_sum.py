@@ -8,7 +8,7 @@ factor. The trapezoidal rule in log t gives these integrals to rounding with abo
 import numpy as np
 import scipy.linalg
 
-from daskgraph.solvers.base import Array
+from daskgraph.solvers.problem import Array
 
 STEP = 0.3  # in log t; the rule's error is near exp(-π² / STEP)
 NEWTON_STEPS = 100

@@ -9,8 +9,7 @@ problem a mode. Here `C` is scaled to a mean variance of 1, which sets the units
 import numpy as np
 from scipy.optimize import minimize
 
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.options import check_number, check_shared, covariance_of, cut
+from daskgraph.solvers.problem import Array, Estimate, Problem, cut
 
 DEGREE_TOLERANCE = 1e-5  # against a mean degree of 1
 
@@ -27,9 +26,7 @@ def solve(
     A larger `beta` spreads the weight over more edges. By default there is about enough weight
     for the pairs of nodes that are closer than average.
     """
-    check_options(beta=beta, threshold=threshold, max_iterations=max_iterations)
-    covariance = covariance_of(problem, "pgl")
-
+    covariance = problem.covariance
     variances = np.diag(covariance)
     distances = np.add.outer(variances, variances) - 2 * covariance  # tr(CL) = Σᵢ<ⱼ Wᵢⱼ distanceᵢⱼ
     if beta is None:
@@ -48,11 +45,6 @@ def solve(
     weights = cut(_water_fill(result.x, costs), threshold)
     reason = f"The graph on which the data are smoothest, with beta {beta:.3g}."
     return Estimate(weights, "pgl", reason, converged, result.nit)
-
-
-def check_options(*, beta: object = None, **shared: object) -> None:
-    check_number("beta", beta, above=0)
-    check_shared(**shared)
 
 
 def _default_beta(distances: Array) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import typing
 
 import numpy as np
 import pytest
@@ -11,7 +12,15 @@ from scipy.stats import wishart
 
 from daskgraph import synthetic
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError
-from daskgraph.solvers import METHODS, check_method, solve_factor, solve_jointly, solve_templates
+from daskgraph.solvers import (
+    METHODS,
+    Method,
+    ModeInput,
+    check_method,
+    solve_factor,
+    solve_modes,
+    solve_templates,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -189,7 +198,7 @@ def test_the_logarithm_owns_up_to_a_high_pass_filter():
 
 def test_a_joint_solve_copes_with_trivial_modes():
     covariances = [HEAT, np.eye(1), np.array([[1, 0.5], [0.5, 1]])]
-    solutions = solve_jointly(covariances, n_samples=[N] * 3, method="biglasso")
+    solutions = solve_modes([ModeInput(matrix, N) for matrix in covariances], "biglasso")
     assert [s.diagnostics.stage for s in solutions] == ["biglasso", "trivial", "trivial"]
 
 
@@ -228,6 +237,7 @@ def test_templates_must_be_orthonormal_and_suit_the_method():
 
 
 def test_methods_and_options_are_checked_without_data():
+    assert typing.get_args(Method) == METHODS
     with pytest.raises(UnknownNameError, match="Did you mean 'robust'"):
         check_method("robuts", {})
     with pytest.raises(UnknownNameError, match="Did you mean 'strength'"):

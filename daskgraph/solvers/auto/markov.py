@@ -4,9 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import chdtri
 
-from daskgraph.solvers.base import Array, Mask, Problem
-from daskgraph.solvers.noise import Noise
-from daskgraph.solvers.significance import LEVEL, correlation, noise_ceiling, pairs
+from daskgraph.solvers.problem import Array, Mask, Problem
+from daskgraph.solvers.trust.significance import LEVEL, correlation, noise_ceiling, pairs
 
 # Fibres are rarely as independent as they are counted: the overlapping windows of one series
 # repeat each error along a diagonal. So a tree is rejected only on overwhelming evidence.
@@ -15,8 +14,8 @@ REJECTION = LEVEL**3
 
 def markov_tree(problem: Problem, max_inflation: float) -> Array | None:
     """The partial correlations, if they form a tree and leave nothing else to explain."""
-    noise, partial = Noise.of(problem), _partial_correlations(problem)
-    variance = noise.least * min(noise.inflation or 1, max_inflation)
+    partial = _partial_correlations(problem)
+    variance = problem.least_noise * min(problem.inflation or 1, max_inflation)
     linked = partial > noise_ceiling(len(pairs(partial))) * np.sqrt(variance)
     if not linked.any(axis=1).all():
         return None
@@ -32,7 +31,7 @@ def markov_tree(problem: Problem, max_inflation: float) -> Array | None:
 
 
 def _partial_correlations(problem: Problem) -> Array:
-    precision = problem.templates / problem.spectrum()[1] @ problem.templates.T
+    precision = problem.templates / problem.eigenvalues @ problem.templates.T
     scale = np.diag(precision) ** -0.5
     partial = -(precision + precision.T) / 2 * np.outer(scale, scale)
     np.fill_diagonal(partial, 0)
@@ -41,7 +40,6 @@ def _partial_correlations(problem: Problem) -> Array:
 
 def _deviance(problem: Problem, tree: Mask) -> float:
     """Per sample. The likeliest covariance on a tree has a determinant in closed form."""
-    covariance, eigenvalues = problem.spectrum()
     links = pairs(correlation(problem))[pairs(tree)]
-    fitted = np.log(np.diag(covariance)).sum() + np.log1p(-(links**2)).sum()
-    return float(fitted - np.log(eigenvalues).sum())
+    fitted = np.log(np.diag(problem.covariance)).sum() + np.log1p(-(links**2)).sum()
+    return float(fitted - problem.log_determinant)

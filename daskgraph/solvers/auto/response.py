@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskgraph.solvers.base import Array
+from daskgraph.solvers.problem import Array
 
 # One of log g, g and 1/g is a polynomial: for heat diffusion, for a moving average and for a
 # Markov field it is one of low degree. These are the powers of g, with 0 for the logarithm.
@@ -16,7 +16,7 @@ COINCIDENT = 1e-6
 
 
 @dataclass(frozen=True)
-class Response:
+class FilterResponse:
     """A filter's power at each of a graph's frequencies."""
 
     values: Array
@@ -48,7 +48,7 @@ class Response:
 
 def fit_response(
     frequencies: Array, variances: Array, cost: Callable[[Array, Array], Array]
-) -> Response:
+) -> FilterResponse:
     """Choose the family and degree that minimise `cost(deviance per sample, degree)`."""
     basis, derivative = _chebyshev(frequencies)
     # Weighted so that every family's residuals are relative errors of the variances.
@@ -70,7 +70,7 @@ def fit_response(
     coefficients = np.linalg.solve(r[family, :terms, :terms], projections[family, :terms])
     power = POWERS[family]
     slopes = derivative[:, :terms] @ coefficients * values ** (1 - power) / (power or 1)
-    return Response(values, slopes, q[family, :, :terms])
+    return FilterResponse(values, slopes, q[family, :, :terms])
 
 
 def _chebyshev(frequencies: Array) -> tuple[Array, Array]:

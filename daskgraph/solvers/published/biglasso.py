@@ -11,17 +11,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from daskgraph.solvers.base import Array, Estimate
-from daskgraph.solvers.kronecker_sum import proximal_spectra
-from daskgraph.solvers.options import check_number, check_shared, cut
+from daskgraph.solvers.problem import Array, Estimate, Problem, cut
+from daskgraph.solvers.published.kronecker_sum import proximal_spectra
 
 RELAXATION = 1.6
 LEAST_ALPHA = 0.02  # as a share of the value that empties the graph
 
 
-def solve_joint(
-    covariances: Sequence[Array],
-    n_samples: Sequence[float | None],
+def solve(
+    problems: Sequence[Problem],
     *,
     alpha: float | None = None,
     threshold: float = 0.3,
@@ -33,19 +31,10 @@ def solve_joint(
     `alpha` applies to covariances scaled to a mean variance of 1. It defaults, mode by mode, to
     √(log P / n), the size of the sampling noise. `tolerance` bounds ADMM's relative residuals.
     """
-    check_options(
-        alpha=alpha, threshold=threshold, tolerance=tolerance, max_iterations=max_iterations
-    )
-    if not covariances:
-        return []
-
-    # Complete data give every mode the same mean variance. Gaps do not quite, and the objective
-    # would then fall without end as the diagonal moved from one factor to another.
-    scaled = [covariance / np.diag(covariance).mean() for covariance in covariances]
-    alphas = [
-        _default_alpha(covariance, n) if alpha is None else alpha
-        for covariance, n in zip(scaled, n_samples, strict=True)
-    ]
+    # The problems share a mean variance of 1. Otherwise the objective would fall without end as
+    # the diagonal moved from one factor to another.
+    scaled = [problem.covariance for problem in problems]
+    alphas = [alpha or _default_alpha(p.covariance, p.n_samples) for p in problems]
     precisions, converged, iterations = fit_precisions(scaled, alphas, tolerance, max_iterations)
     return [
         Estimate(
@@ -57,11 +46,6 @@ def solve_joint(
         )
         for precision, used in zip(precisions, alphas, strict=True)
     ]
-
-
-def check_options(*, alpha: object = None, **shared: object) -> None:
-    check_number("alpha", alpha, above=0)
-    check_shared(**shared)
 
 
 def fit_precisions(

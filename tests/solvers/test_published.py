@@ -9,19 +9,16 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from daskgraph import errors, metrics, synthetic
-from daskgraph.solvers import biglasso, ialm, kronecker_sum, pgl, spectemp
-from daskgraph.solvers.base import Problem
-from daskgraph.solvers.recovery import recovery_conditions
+from daskgraph.solvers import check_method, solve_templates
+from daskgraph.solvers.problem import Problem
+from daskgraph.solvers.published import biglasso, ialm, kronecker_sum, pgl, spectemp
+from daskgraph.solvers.published.recovery import recovery_conditions
 
-
-def problem_of(covariance):
-    covariance = covariance / np.diag(covariance).mean()
-    eigenvalues, templates = np.linalg.eigh(covariance)
-    return Problem(templates, eigenvalues, covariance, None, None)
+problem_of = Problem.of_covariance
 
 
 def templates_of(graph):
-    return Problem(np.linalg.eigh(graph)[1], None, None, None, None)
+    return Problem.of_templates(np.linalg.eigh(graph)[1])
 
 
 def sampled(sizes, n_samples, seed=0):
@@ -132,8 +129,8 @@ def test_biglasso_reaches_the_optimum(sizes):
         edges = cp.sum(cp.abs(cp.multiply(factor, 1 - np.eye(sizes[k]))))
         cost += (cp.trace(problem_of(covariance).covariance @ factor) + alpha * edges) / sizes[k]
     cp.Problem(cp.Minimize(cost - cp.log_det(precision) / np.prod(sizes))).solve(cp.CLARABEL)
-    in_tesla = [1e-24 * covariance for covariance in covariances]
-    estimates = biglasso.solve_joint(in_tesla, [None] * len(sizes), alpha=alpha, threshold=0)
+    in_tesla = [problem_of(1e-24 * covariance) for covariance in covariances]
+    estimates = biglasso.solve(in_tesla, alpha=alpha, threshold=0)
     for estimate, factor in zip(estimates, factors, strict=True):
         assert estimate.converged
         assert_allclose(estimate.weights, np.maximum(-factor.value, 0), atol=1e-3)
@@ -142,7 +139,10 @@ def test_biglasso_reaches_the_optimum(sizes):
 def test_biglasso_copes_with_singular_and_unequal_covariances():
     rng = np.random.default_rng(0)
     covariances = [np.cov(rng.normal(size=(12, 4))), 1.3 * np.cov(rng.normal(size=(5, 50)))]
-    assert all(estimate.converged for estimate in biglasso.solve_joint(covariances, [4, 50]))
+    assert all(
+        estimate.converged
+        for estimate in biglasso.solve(list(map(problem_of, covariances, [4, 50])))
+    )
 
 
 def test_mean_log_of_a_kronecker_sum():
@@ -154,7 +154,7 @@ def test_mean_log_of_a_kronecker_sum():
 def test_defaults_find_a_sparse_graph():
     graphs, covariances = sampled([14, 12], 50_000)
     estimates = [module.solve(problem_of(covariances[0])) for module in (ialm, spectemp, pgl)]
-    estimates.append(biglasso.solve_joint(covariances, [600_000, 700_000])[0])
+    estimates.append(biglasso.solve(list(map(problem_of, covariances, [600_000, 700_000])))[0])
     for estimate in estimates:
         assert estimate.converged
         assert metrics.f1(graphs[0], estimate.weights) > 0.75, estimate.stage
@@ -166,26 +166,26 @@ def test_white_covariance_gives_finite_weights(module):
 
 
 @pytest.mark.parametrize(
-    ("module", "options"),
+    ("method", "options"),
     [
-        (ialm, {"threshold": 1}),
-        (ialm, {"growth": 0.5}),
-        (ialm, {"normalization": "max"}),
-        (ialm, {"tolerance": 0}),
-        (spectemp, {"epsilon": "small"}),
-        (pgl, {"beta": np.nan}),
-        (pgl, {"max_iterations": 2.5}),
-        (biglasso, {"alpha": 0}),
+        ("ialm", {"threshold": 1}),
+        ("ialm", {"growth": 0.5}),
+        ("ialm", {"normalization": "max"}),
+        ("ialm", {"tolerance": 0}),
+        ("spectemp", {"epsilon": "small"}),
+        ("pgl", {"beta": np.nan}),
+        ("pgl", {"max_iterations": 2.5}),
+        ("biglasso", {"alpha": 0}),
     ],
 )
-def test_bad_options_are_named(module, options):
+def test_bad_options_are_named(method, options):
     with pytest.raises(errors.InputError, match=next(iter(options))):
-        module.check_options(**options)
+        check_method(method, options)
 
 
 def test_pgl_needs_a_covariance():
     with pytest.raises(errors.InputError, match="needs a covariance"):
-        pgl.solve(templates_of(synthetic.path(4)))
+        solve_templates(np.linalg.eigh(synthetic.path(4))[1], method="pgl")
 
 
 @pytest.mark.parametrize("seed", range(8))

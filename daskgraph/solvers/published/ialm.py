@@ -10,9 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from daskgraph.errors import InputError, listing
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.options import check_number, check_shared, cut
+from daskgraph.solvers.problem import Array, Estimate, Problem, cut
 
 PUBLISHED_GROWTH = 1000.0
 PUBLISHED_TOLERANCE = 0.1
@@ -38,37 +36,18 @@ def solve(
     minimiser, give "first_row" and a growth of 1; below a growth of 1000, `tolerance` defaults to
     1e-5 and not 0.1.
     """
-    check_options(
-        threshold=threshold,
-        normalization=normalization,
-        growth=growth,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
     tolerance = tolerance or (PUBLISHED_TOLERANCE if growth >= PUBLISHED_GROWTH else 1e-5)
 
     weights, converged, iterations = _iterate(
         _start(problem),
         _span_projector(problem.templates),
-        _NORMALIZATIONS[normalization],
+        NORMALIZATIONS[normalization],
         growth,
         tolerance,
         max_iterations,
     )
     reason = f"Algorithm 1, with normalization {normalization!r} and growth {growth:g}."
     return Estimate(cut(weights, threshold), "ialm", reason, converged, iterations)
-
-
-def check_options(
-    *, normalization: object = "norm", growth: object = None, **shared: object
-) -> None:
-    if normalization not in list(_NORMALIZATIONS):
-        raise InputError(
-            f"normalization={normalization!r} cannot be used. "
-            f"Choose from: {listing(_NORMALIZATIONS)}."
-        )
-    check_number("growth", growth, least=1)
-    check_shared(**shared)
 
 
 def _iterate(
@@ -102,7 +81,7 @@ def _iterate(
 def _start(problem: Problem) -> Array:
     """Φλ⁰, from the covariance's eigenvalues as published, or else from a guess at the graph's."""
     eigenvalues = problem.eigenvalues
-    if eigenvalues is None:
+    if not len(eigenvalues):
         eigenvalues = _hollow_spectrum(problem.templates)
     start = _off_diagonal(problem.templates, eigenvalues)
     return start * (START / max(np.abs(start).max(), 1e-12))
@@ -146,4 +125,4 @@ def _unit_first_row(weights: Array) -> Array:
     return projected
 
 
-_NORMALIZATIONS = {"norm": _unit_norm, "first_row": _unit_first_row}
+NORMALIZATIONS = {"norm": _unit_norm, "first_row": _unit_first_row}

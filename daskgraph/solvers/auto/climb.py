@@ -1,10 +1,21 @@
-"""One step of Fisher scoring on a graph's weights, which also adds and drops edges."""
+"""Climb from a starting graph to the likeliest sparse graph and filter nearby.
+
+Each step is one of Fisher scoring on the weights, which also adds and drops edges.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from daskgraph.solvers.base import Array, Mask
-from daskgraph.solvers.model import Graph, Model
+from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise
+from daskgraph.solvers.problem import Array, Mask
+
+MAX_STEPS = 50
+# A climb is given up if this many more steps like the last would not reach its goal.
+PATIENCE = 5
 
 # Up to this many nodes, forming the Hessian is as quick as iterating with it.
 EXPLICIT_NODES = 20
@@ -15,14 +26,97 @@ CG_STEPS = 15
 DAMPING = 1e-4
 
 
-def joint_step(model: Model, graph: Graph) -> Array:
-    """Better weights for the `widened` graph, with zeros where the evidence is not positive."""
+@dataclass(frozen=True, eq=False)
+class FilterFit:
+    """Where a climb ended. It keeps no matrices, so that many fits can be compared."""
+
+    graph: EdgeList
+    degree: int
+    turns: int  # of the response, between rising and falling
+    score: float
+    gain: float  # how far the score is below that of white noise
+    misfit: float  # deviance per degree of freedom
+    freedom: int
+    unexplained: float  # deviance as a share of that of white noise
+    clearance: float  # the weight that nine edges in ten exceed, in standard errors
+    converged: bool
+    steps: int
+
+    @property
+    def sparse(self) -> bool:
+        """Whether as many degrees of freedom are left to test the graph as it has edges."""
+        return self.freedom >= len(self.graph.weights)
+
+
+def climb(model: Model, rival_score: float = math.inf, max_misfit: float = math.inf) -> FilterFit:
+    """Improve the model until it settles, or plainly will miss one of the two goals."""
+    entries = model.problem.n_entries
+    for step in range(1, MAX_STEPS + 1):
+        before = model.score
+        model = _improved(model)
+        progress = before - model.score
+        # While the misfit is large, the score falls by `entries` for each factor e of misfit.
+        excess = entries * math.log(max(model.misfit / max_misfit, 1))
+        to_go = max(model.score - rival_score, excess)
+        if progress < max(0.5, entries / 1000) or PATIENCE * progress < to_go:
+            return _summarise(model, True, step)
+    return _summarise(model, False, MAX_STEPS)
+
+
+def unweighted(graph: EdgeList, n_pairs: int) -> EdgeList:
+    """Split all pairs into heavy and light by Otsu's rule, and give the heavy ones weight 1."""
+    ranked = -np.sort(-graph.weights)
+    counts = np.arange(1, len(ranked) + 1)
+    excess = ranked.cumsum() - counts * ranked.sum() / n_pairs
+    separation = excess**2 / (counts * np.maximum(n_pairs - counts, 1))
+    cut = ranked[np.argmax(separation)]
+    return graph.with_weights(1.0 * (graph.weights >= cut * (1 - 1e-9))).pruned()
+
+
+def _improved(model: Model) -> Model:
+    """The first proposal that lowers the score, or else the model itself."""
+    graph = _widened(model)
+    for weights in _proposals(model, graph):
+        if weights.max() > 0 and not np.array_equal(weights, graph.weights):
+            trial = Model(model.problem, graph.with_weights(weights).pruned())
+            if trial.score < model.score:
+                return trial
+            del trial  # free its matrices before the next is built
+    return model
+
+
+def _proposals(model: Model, graph: EdgeList) -> Iterator[Array]:
+    joint = _joint_step(model, graph)
+    yield joint
+    yield _separate_step(model, graph)
+    yield (graph.weights + joint) / 2  # too bold a step may still point the right way
+
+
+def _summarise(model: Model, converged: bool, steps: int) -> FilterFit:
+    sizes = np.sort(model.graph.weights / np.sqrt(model.weight_variances))
+    return FilterFit(
+        graph=model.graph,
+        degree=model.response.degree,
+        turns=model.response.turns,
+        score=model.score,
+        gain=model.gain,
+        misfit=model.misfit,
+        freedom=model.freedom,
+        unexplained=model.deviance / model.problem.signal,
+        clearance=float(sizes[len(sizes) // 10]),
+        converged=converged,
+        steps=steps,
+    )
+
+
+def _joint_step(model: Model, graph: EdgeList) -> Array:
+    """Better weights for the `_widened` graph, with zeros where the evidence is not positive."""
     solve = _eliminate_one_by_one if model.size <= EXPLICIT_NODES else _eliminate_in_rounds
     return solve(model, graph)
 
 
-def separate_step(model: Model, graph: Graph) -> Array:
-    """Like `joint_step`, but judge each pair as if the others stayed as they are.
+def _separate_step(model: Model, graph: EdgeList) -> Array:
+    """Like `_joint_step`, but judge each pair as if the others stayed as they are.
 
     Where pairs can stand in for each other, this keeps edges that the joint step finds too vague.
     """
@@ -32,7 +126,7 @@ def separate_step(model: Model, graph: Graph) -> Array:
     return np.where(kept, np.where(graph.weights > 0, graph.weights, weights), 0)
 
 
-def widened(model: Model) -> Graph:
+def _widened(model: Model) -> EdgeList:
     """Add, at weight 0, the pairs that the residual pulls on hardest: about half as many again."""
     graph = model.graph
     pull = np.triu(_pair_sums(model.descent, graph.laplacian) / np.sqrt(model.information), 1)
@@ -40,7 +134,7 @@ def widened(model: Model) -> Graph:
     room = min(max(model.size, model.n_edges // 2), pull.size - 1)
     cut = max(np.partition(pull, -room - 1, axis=None)[-room - 1], 0)
     rows, cols = np.nonzero(pull > cut * (1 + 1e-9))
-    return Graph(
+    return EdgeList(
         np.concatenate([graph.rows, rows]),
         np.concatenate([graph.cols, cols]),
         np.concatenate([graph.weights, np.zeros(len(rows))]),
@@ -54,7 +148,7 @@ def _pair_sums(matrix: Array, laplacian: bool) -> Array:
     return matrix - np.add.outer(half_diagonal, half_diagonal) if laplacian else matrix
 
 
-def _gather(matrix: Array, graph: Graph) -> Array:
+def _gather(matrix: Array, graph: EdgeList) -> Array:
     """The entries of `_pair_sums` at the graph's pairs."""
     values, diagonal = matrix[graph.rows, graph.cols], np.diag(matrix)
     if graph.laplacian:
@@ -62,20 +156,20 @@ def _gather(matrix: Array, graph: Graph) -> Array:
     return values
 
 
-def _gauge(model: Model, graph: Graph) -> Array:
+def _gauge(model: Model, graph: EdgeList) -> Array:
     """The filter absorbs any rescaling of the graph. Adding ggᵀ to the Hessian pins the scale."""
     weighted = model.information[graph.rows, graph.cols] * graph.weights
     return weighted / np.sqrt(weighted @ graph.weights)
 
 
-def _variance_after(model: Model, gain: float, graph: Graph) -> float:
+def _variance_after(model: Model, gain: float, graph: EdgeList) -> float:
     """The noise that will be left once a step has removed `gain` from the deviance."""
     # Far from the optimum the linearised model promises too much.
     deviance = max(model.deviance - gain, model.deviance / 100)
-    return float(model.target.variance(deviance, len(graph.weights) + model.response.degree))
+    return float(implied_noise(model.problem, deviance, len(graph.weights) + model.response.degree))
 
 
-def _hessian(model: Model, graph: Graph) -> Array:
+def _hessian(model: Model, graph: EdgeList) -> Array:
     first, second = model.basis[graph.rows], model.basis[graph.cols]
     if graph.laplacian:
         first, second = first - second, (second - first) / 2
@@ -85,7 +179,7 @@ def _hessian(model: Model, graph: Graph) -> Array:
     return rotations @ rotations.T + 2 * stretches @ stretches.T
 
 
-def _eliminate_one_by_one(model: Model, graph: Graph) -> Array:
+def _eliminate_one_by_one(model: Model, graph: EdgeList) -> Array:
     """Backward elimination, with the exact covariance of the weights."""
     gauge, gradient = _gauge(model, graph), _gather(model.descent, graph)
     damping = np.diag(DAMPING * model.information[graph.rows, graph.cols])
@@ -105,7 +199,7 @@ def _eliminate_one_by_one(model: Model, graph: Graph) -> Array:
     return np.where(kept, weights.clip(0), 0)
 
 
-def _eliminate_in_rounds(model: Model, graph: Graph) -> Array:
+def _eliminate_in_rounds(model: Model, graph: EdgeList) -> Array:
     """Solve by conjugate gradients, drop every doubtful edge at once, and solve again."""
     gauge, gradient = _gauge(model, graph), _gather(model.descent, graph)
     information = model.information[graph.rows, graph.cols]

@@ -8,13 +8,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from daskgraph.errors import listing
-from daskgraph.solvers import significance
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.diagnostics import Diagnostics
-from daskgraph.solvers.log import logarithm
-from daskgraph.solvers.model import Graph, Model, Target
-from daskgraph.solvers.noise import Noise
-from daskgraph.solvers.prepare import Factor
+from daskgraph.solvers import log
+from daskgraph.solvers.auto.model import EdgeList, Model
+from daskgraph.solvers.problem import Array, Estimate, Mask, Problem
+from daskgraph.solvers.trust import significance
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 
 # Measuring the fit takes a few eigendecompositions, which above this size is felt.
 MAX_MEASURED_NODES = 2000
@@ -26,29 +24,40 @@ MIN_NODES_TO_SEE_NOISE = 8
 RIGID_METHODS = ("ialm", "spectemp")
 
 
-def diagnose(
-    method: str, estimate: Estimate, factor: Factor | None, labels: Sequence[object]
+def judge(
+    method: str,
+    estimate: Estimate,
+    problem: Problem,
+    covariance: Array | None,
+    live: Mask,
+    labels: Sequence[object],
 ) -> Diagnostics:
-    """Judge an estimate with cleaned weights. `factor` is None if only templates were given."""
+    """Judge an estimate of the `live` nodes. `covariance` is as given, or None for templates."""
     found = Diagnostics(
         method,
         estimate.stage,
         estimate.reason,
         converged=bool(estimate.converged),
         iterations=int(estimate.iterations),
+        n_samples=problem.n_samples,
+        n_effective=problem.n_effective,
         stationary=estimate.stationary,
         ambiguous=estimate.ambiguous,
     )
     doubts: list[str] = []
     notes: list[str] = []
-    if factor is not None:
-        found = replace(found, n_samples=factor.n_samples, n_effective=factor.n_effective)
-        notes += _notes_on_nodes(factor, labels)
-        if factor.problem is not None:
-            log_covariance = logarithm(factor.problem)
-            found = _measured(found, factor.problem, estimate.weights, log_covariance)
-            doubts += _doubts_about_data(found, log_covariance)
-            notes += _notes_on_spectrum(found, factor, labels)
+    if not live.all():
+        dead = listing(labels[node] for node in np.flatnonzero(~live).tolist())
+        notes.append(
+            f"Nodes that are constant or always missing have no variance, and get no edges: "
+            f"{dead}. The others have the graph they would have without them."
+        )
+    if covariance is not None and problem.size >= 3:
+        log_covariance = log.logarithm(problem)
+        found = _measured(found, problem, estimate.weights, log_covariance)
+        doubts += _doubts_about_data(found, log_covariance)
+        names = [labels[node] for node in np.flatnonzero(live).tolist()]
+        notes += _notes(found, covariance[np.ix_(live, live)], names)
     if not found.converged:
         remedy = 'compare with method="log"' if method == "auto" else "raise max_iterations"
         doubts.append(
@@ -97,18 +106,17 @@ def _has_too_few_samples(problem: Problem, weights: Array, log_covariance: Array
 
 def _filter_fit(problem: Problem, weights: Array) -> tuple[float | None, float | None]:
     """The share of the deviance that a filter on this graph explains, and the misfit it leaves."""
-    target = Target.of(problem)
-    if not weights.any() or target.signal < 1e-12 or len(weights) > MAX_MEASURED_NODES:
+    if not weights.any() or problem.signal < 1e-12 or len(weights) > MAX_MEASURED_NODES:
         return None, None
-    models = (Model(target, Graph.of(weights, laplacian)) for laplacian in (False, True))
+    models = (Model(problem, EdgeList.of(weights, laplacian)) for laplacian in (False, True))
     deviance, misfit = min((model.deviance, model.misfit) for model in models)
-    share = float(np.clip(1 - deviance / target.signal, 0, 1))
+    share = float(np.clip(1 - deviance / problem.signal, 0, 1))
     return share, None if problem.n_samples is None else float(misfit)
 
 
 def _count_repeated(problem: Problem) -> int:
     # The log ratio of two estimated eigenvalues has a standard error of 2/√n.
-    close = np.diff(np.log(problem.spectrum()[1])) < 4 * np.sqrt(Noise.of(problem).least)
+    close = np.diff(np.log(problem.eigenvalues)) < 4 * np.sqrt(problem.least_noise)
     return int(np.count_nonzero(np.r_[close, False] | np.r_[False, close]))
 
 
@@ -117,8 +125,8 @@ def _splits_into_twins(problem: Problem) -> bool:
 
     A bipartite graph under an even filter looks like this, and so do two separate graphs.
     """
-    covariance, noise = problem.spectrum()[0], Noise.of(problem)
-    error = np.sqrt(noise.most or noise.least)
+    covariance = problem.covariance
+    error = np.sqrt(problem.most_noise or problem.least_noise)
     ceiling = significance.noise_ceiling(covariance.size) * error
     linked = csr_array(np.abs(significance.correlation(problem)) > ceiling)
     count, groups = connected_components(linked)
@@ -181,30 +189,18 @@ def _mostly_negative(log_covariance: Array) -> bool:
     return bool(np.median(strongest_negative) > 2 * np.median(strongest_positive))
 
 
-def _notes_on_nodes(factor: Factor, labels: Sequence[object]) -> Iterator[str]:
-    if not factor.live.all():
-        dead = listing(labels[node] for node in np.flatnonzero(~factor.live).tolist())
-        yield (
-            f"Nodes that are constant or always missing have no variance, and get no edges: "
-            f"{dead}. The others have the graph they would have without them."
-        )
-    variances = np.diag(factor.covariance)
-    if factor.problem is not None and variances.max() > UNEQUAL_VARIANCES * variances.min():
-        loud, quiet = (labels[factor.nodes[at]] for at in (variances.argmax(), variances.argmin()))
+def _notes(found: Diagnostics, covariance: Array, labels: Sequence[object]) -> Iterator[str]:
+    size, variances = len(covariance), np.diag(covariance)
+    if variances.max() > UNEQUAL_VARIANCES * variances.min():
+        loud, quiet = labels[int(variances.argmax())], labels[int(variances.argmin())]
         yield (
             f"The variance of node {loud!r} is {variances.max() / variances.min():.2g} times that "
             f"of node {quiet!r}. If the nodes are in different units, pass standardize=True."
         )
-
-
-def _notes_on_spectrum(
-    found: Diagnostics, factor: Factor, labels: Sequence[object]
-) -> Iterator[str]:
-    size = len(factor.covariance)
     if found.singular:
         yield (
             "The covariance is singular, and was shrunk towards the identity. "
-            + _cause_of_singularity(factor, labels)
+            + _cause_of_singularity(covariance, found.n_samples, labels)
         )
     if found.method in RIGID_METHODS and found.repeated_eigenvalues > size / 2:
         yield (
@@ -214,12 +210,14 @@ def _notes_on_spectrum(
         )
 
 
-def _cause_of_singularity(factor: Factor, labels: Sequence[object]) -> str:
-    if factor.n_samples is not None and factor.n_samples <= len(factor.covariance):
+def _cause_of_singularity(
+    covariance: Array, n_samples: float | None, labels: Sequence[object]
+) -> str:
+    if n_samples is not None and n_samples <= len(covariance):
         return "It takes more samples than nodes to avoid that."
-    deviations = np.sqrt(np.diag(factor.covariance))
-    copies = np.abs(factor.covariance) > (1 - 1e-12) * np.outer(deviations, deviations)
-    if names := [labels[node] for node in factor.nodes[copies.sum(axis=1) > 1]]:
+    deviations = np.sqrt(np.diag(covariance))
+    copies = np.abs(covariance) > (1 - 1e-12) * np.outer(deviations, deviations)
+    if names := [labels[node] for node in np.flatnonzero(copies.sum(axis=1) > 1).tolist()]:
         return f"Some nodes are identical up to scale: {listing(names)}. Drop the copies."
     return (
         "Some nodes are combinations of others, as when channels sum to zero, a grid was "

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri, ndtri, stdtrit
 
-from daskgraph.solvers.base import Array, Problem
-from daskgraph.solvers.log import ROUNDING
-from daskgraph.solvers.noise import Noise
+from daskgraph.solvers.log import NO_ENTRY
+from daskgraph.solvers.problem import Array, Problem
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -20,11 +19,11 @@ MEDIAN_SIZE, MEDIAN_EFFICIENCY = 0.6745, 0.37
 
 def is_significant(problem: Problem, logarithm: Array) -> bool | None:
     """Whether any dependence exceeds sampling error; None if that takes the number of samples."""
-    noise, entries = Noise.of(problem), pairs(logarithm)
-    if np.abs(entries).max() < ROUNDING:
+    entries = pairs(logarithm)
+    if np.abs(entries).max() < NO_ENTRY:
         return False
-    outlier = _has_outlier(entries, noise.least)
-    if noise.most is None:
+    outlier = _has_outlier(entries, problem.least_noise)
+    if problem.most_noise is None:
         # Noise of any size is as often negative as positive.
         one_sided = entries.sum() ** 2 > chdtri(1, LEVEL / 3) * (entries @ entries)
         return True if outlier or one_sided else None
@@ -32,7 +31,7 @@ def is_significant(problem: Problem, logarithm: Array) -> bool | None:
     # By chance alone, a few slow series stand out among fast ones, but seldom share most variance.
     if outlier and shared.max() > 1 / 2:
         return True
-    squares = shared / noise.most
+    squares = shared / problem.most_noise
     many_small = squares.sum() > chdtri(len(squares), LEVEL / 3)
     return bool(many_small or squares.max() > noise_ceiling(len(squares), LEVEL / 3) ** 2)
 
@@ -42,7 +41,7 @@ def is_faint(problem: Problem, logarithm: Array, n_edges: int) -> bool:
     sizes = np.abs(pairs(logarithm))
     count = max(min(n_edges, len(logarithm) - 1), 1)
     typical = np.median(np.partition(sizes, -count)[-count:])
-    return bool(typical < noise_ceiling(len(sizes)) * np.sqrt(Noise.of(problem).least))
+    return bool(typical < noise_ceiling(len(sizes)) * np.sqrt(problem.least_noise))
 
 
 def noise_ceiling(count: int, level: float = LEVEL) -> float:
@@ -52,9 +51,8 @@ def noise_ceiling(count: int, level: float = LEVEL) -> float:
 
 def correlation(problem: Problem) -> Array:
     """The covariance, with every node scaled to variance 1."""
-    covariance, _ = problem.spectrum()
-    deviations = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(deviations, deviations)
+    deviations = np.sqrt(np.diag(problem.covariance))
+    return problem.covariance / np.outer(deviations, deviations)
 
 
 def pairs(matrix: NDArray[Scalar]) -> NDArray[Scalar]:

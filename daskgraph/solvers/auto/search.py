@@ -8,11 +8,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
-from daskgraph.solvers import log, robust, walks
-from daskgraph.solvers.base import Array, Problem
-from daskgraph.solvers.filterfit import Fit, refine, unweighted
-from daskgraph.solvers.model import Graph, Model, Target
-from daskgraph.solvers.square_root import sparse_root
+from daskgraph.solvers import log, robust
+from daskgraph.solvers.auto import square_roots
+from daskgraph.solvers.auto.climb import FilterFit, climb, unweighted
+from daskgraph.solvers.auto.model import EdgeList, Model
+from daskgraph.solvers.problem import Array, Problem
 
 # The fibres of a product are neither independent nor alike, which alone multiplies the misfit by
 # a few. Beyond this, a misfit could as well be the model's fault.
@@ -45,20 +45,19 @@ class Search:
     """The fits found so far for one covariance."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.target = problem, Target.of(problem)
-        self.size = len(problem.templates)
-        self.fits: list[Fit] = []
-        self.low_pass: list[Fit] = []  # those that started from the graph of log C
-        self.annealed: list[Fit] = []
+        self.problem, self.size = problem, problem.size
+        self.fits: list[FilterFit] = []
+        self.low_pass: list[FilterFit] = []  # those that started from the graph of log C
+        self.annealed: list[FilterFit] = []
         self.iterations = 0
         self._tried: set[tuple[bool, bytes, bool]] = set()
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> FilterFit:
         """The likeliest graph."""
         return min(self.fits, key=self.standing)
 
-    def standing(self, fit: Fit) -> float:
+    def standing(self, fit: FilterFit) -> float:
         """The score by which a fit competes to be the answer."""
         return fit.score + ANNEALED_HANDICAP * (fit in self.annealed)
 
@@ -66,15 +65,17 @@ class Search:
         """Start from log C and -log C, which suit monotone filters, then from the templates."""
         self._climb_from_spectrum(logarithm)
         if self._may_hide_a_root():
-            for weights in walks.walk_roots(self.target.covariance, ANNEALED_STARTS):
-                self.annealed += self._climb(Graph.of(weights, laplacian=False))
+            for weights in square_roots.walk_roots(self.problem.covariance, ANNEALED_STARTS):
+                self.annealed += self._climb(EdgeList.of(weights, laplacian=False))
         self._drop_contrived()
 
     def _may_hide_a_root(self) -> bool:
         """Whether the best graph could be a noisy square, which has lost its telltale cliques."""
         settled = self.explains(self.best) and self.best.clearance > CLEAR
         small = self.size <= ANNEALED_NODES
-        return small and not settled and walks.variances_follow_degrees(self.target.covariance)
+        return (
+            small and not settled and square_roots.variances_follow_degrees(self.problem.covariance)
+        )
 
     def _drop_contrived(self) -> None:
         """Forget zigzag filters, if a monotone one explains nearly everything.
@@ -92,7 +93,7 @@ class Search:
             if self.explains(self.best) and not _like_a_square(self.best.graph, self.size):
                 return
         for weights in self._template_starts():
-            found = self._climb(Graph.of(weights, laplacian=False))
+            found = self._climb(EdgeList.of(weights, laplacian=False))
             # The two-step walks of a regular graph fit exactly, with a filter of degree 1.
             suspect = self.best not in found and self.best.degree == 1 and self.size <= SMALL
             if self.explains(self.best) and self.size > TINY and not suspect:
@@ -100,27 +101,27 @@ class Search:
         if self.size <= SMALL:
             self._forget_route()
 
-    def explains(self, fit: Fit) -> bool:
+    def explains(self, fit: FilterFit) -> bool:
         """Whether a fit leaves no more than noise and the error of a polynomial would."""
-        allowance = self.target.noise.inflation or math.inf
+        allowance = self.problem.inflation or math.inf
         # So loose a bound proves little, unless the edges also stand well clear of the noise.
         clear = allowance > MAX_MISFIT and fit.clearance > CLEAR and fit.misfit <= allowance
         return self.passes(fit) or bool(fit.sparse and (clear or fit.unexplained < NEGLIGIBLE))
 
-    def passes(self, fit: Fit) -> bool:
+    def passes(self, fit: FilterFit) -> bool:
         """Whether a χ² test at the 1% level finds nothing left, allowing for dependent fibres."""
         freedom = max(fit.freedom, 1)
-        allowance = min(self.target.noise.inflation or math.inf, MAX_MISFIT)
+        allowance = min(self.problem.inflation or math.inf, MAX_MISFIT)
         return bool(fit.misfit <= allowance * chdtri(freedom, 0.01) / freedom)
 
-    def _monotone_starts(self, logarithm: Array) -> Iterator[tuple[Graph, bool]]:
-        """Yield each graph worth refining, likeliest first, and whether it came from +log C."""
+    def _monotone_starts(self, logarithm: Array) -> Iterator[tuple[EdgeList, bool]]:
+        """Yield each graph worth a climb, likeliest first, and whether it came from +log C."""
         starts = []
         for sign in (1, -1):
-            weights = log.select_edges(sign * logarithm, self.target.noise.least)
+            weights = log.select_edges(sign * logarithm, self.problem.least_noise)
             for laplacian in (False, True) if weights.any() else ():
-                model = Model(self.target, Graph.of(weights, laplacian))
-                explained = self.target.signal - model.deviance
+                model = Model(self.problem, EdgeList.of(weights, laplacian))
+                explained = self.problem.signal - model.deviance
                 starts.append((model.score, explained, model.graph, sign > 0))
                 del model
         starts.sort(key=lambda start: start[0])
@@ -143,8 +144,8 @@ class Search:
                 return
         for scale in self._scales(ROOT_STRENGTHS):
             penalties = robust.rotation_penalties(problem, scale)
-            weights = sparse_root(
-                problem.templates, problem.spectrum()[1], penalties, ROOT_ITERATIONS
+            weights = square_roots.sparse_root(
+                problem.templates, problem.eigenvalues, penalties, ROOT_ITERATIONS
             )
             self.iterations += ROOT_ITERATIONS
             if weights.any():
@@ -152,23 +153,23 @@ class Search:
 
     def _scales(self, strengths: tuple[float, ...]) -> list[float]:
         """The number of samples, times each strength."""
-        noise = self.target.noise
-        if noise.most is not None:
-            return [strength / noise.least for strength in strengths]
+        noise = self.problem.least_noise
+        if self.problem.n_samples is not None:
+            return [strength / noise for strength in strengths]
         # Either the covariance is exact, or its noise is some way under what the best fit leaves.
-        variance = max(self.best.misfit / 10, 1) * noise.least
-        return [1 / noise.least, *(strength / variance for strength in strengths)]
+        variance = max(self.best.misfit / 10, 1) * noise
+        return [1 / noise, *(strength / variance for strength in strengths)]
 
-    def _climb(self, start: Graph) -> list[Fit]:
-        """Refine a start. Restarting with equal weights shakes off light edges that trap a fit."""
-        found: list[Fit] = []
+    def _climb(self, start: EdgeList) -> list[FilterFit]:
+        """Climb from a start. Restarts with equal weights shed light edges that trap a fit."""
+        found: list[FilterFit] = []
         while self._is_new(start):
             rival_score, max_misfit = self._goals()
-            fit = refine(Model(self.target, start), rival_score, max_misfit)
+            fit = climb(Model(self.problem, start), rival_score, max_misfit)
             self.iterations += fit.steps
             self.fits.append(fit)
             found.append(fit)
-            start = unweighted(fit.graph, self.target.n_pairs)
+            start = unweighted(fit.graph, self.problem.n_pairs)
             stuck = len(found) > 1 and fit.score > found[-2].score - SAME_SCORE
             nothing_to_shake = len(start.weights) == len(fit.graph.weights) and self.explains(fit)
             if stuck or nothing_to_shake or fit.misfit > max_misfit:
@@ -182,35 +183,35 @@ class Search:
         """
         best = self.best
         start = best.graph.with_weights(np.ones_like(best.graph.weights))
-        again, key = refine(Model(self.target, start)), self._key(best.graph)
+        again, key = climb(Model(self.problem, start)), self._key(best.graph)
         if self._key(again.graph) == key and again.score < best.score + SAME_SCORE:
             self.fits = [again, *(fit for fit in self.fits if self._key(fit.graph) != key)]
 
-    def _key(self, graph: Graph) -> tuple[bool, bytes]:
+    def _key(self, graph: EdgeList) -> tuple[bool, bytes]:
         """What identifies a graph's operator and edges."""
         return graph.laplacian, np.sort(graph.rows * self.size + graph.cols).tobytes()
 
     def _goals(self) -> tuple[float, float]:
         """The score and the misfit that a large fit must be heading for, to be worth its cost."""
-        target = self.target
+        problem = self.problem
         if self.size <= SMALL:
             return math.inf, math.inf
-        negligible = NEGLIGIBLE * target.signal / (target.noise.least * target.n_entries)
+        negligible = NEGLIGIBLE * problem.signal / (problem.least_noise * problem.n_entries)
         return self.best.score if self.fits else math.inf, max(MAX_MISFIT, negligible)
 
-    def _is_new(self, graph: Graph) -> bool:
+    def _is_new(self, graph: EdgeList) -> bool:
         key = (*self._key(graph), bool(np.all(graph.weights == 1)))
         new = key not in self._tried
         self._tried.add(key)
         return new
 
 
-def _zigzags(fit: Fit, size: int) -> bool:
+def _zigzags(fit: FilterFit, size: int) -> bool:
     """Whether the response turns more than once, and at half or more of the places it could."""
     return fit.turns >= max(2, (size - 2) / 2) and fit.degree > size / 2
 
 
-def _like_a_square(graph: Graph, size: int) -> bool:
+def _like_a_square(graph: EdgeList, size: int) -> bool:
     """Whether the graph could be the two-step walks of a sparser one, as under C = I + W².
 
     Those turn each neighbourhood into a clique, and split a bipartite graph in two.

@@ -5,14 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskgraph.solvers import log, markov
-from daskgraph.solvers.base import Array, Estimate, Problem
-from daskgraph.solvers.filterfit import Fit
-from daskgraph.solvers.noise import Noise
-from daskgraph.solvers.search import CLEAR, MAX_MISFIT, Search
-from daskgraph.solvers.significance import is_significant
-
-PEAK_MATRICES = 30
+from daskgraph.solvers import log
+from daskgraph.solvers.auto import markov
+from daskgraph.solvers.auto.climb import FilterFit
+from daskgraph.solvers.auto.search import CLEAR, MAX_MISFIT, Search
+from daskgraph.solvers.problem import Array, Estimate, Problem
+from daskgraph.solvers.trust.significance import is_significant
 
 # Differences of score are twice the log odds. Kass and Raftery (1995) call 2 positive evidence,
 # 6 strong and 10 very strong.
@@ -79,18 +77,17 @@ def _from_search(search: Search, logarithm: Array) -> Estimate:
 
 
 def _from_logarithm(problem: Problem, logarithm: Array, why: str) -> Estimate:
-    weights = log.select_edges(logarithm, Noise.of(problem).least)
+    weights = log.select_edges(logarithm, problem.least_noise)
     return Estimate(weights, "log", f"{why}, so the edges are the entries of log C that stand out.")
 
 
 def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     """Why a filter cannot be fitted, or its fit not tested."""
-    size = len(problem.templates)
     if problem.singular:
         return "The covariance is singular"
     if is_significant(problem, logarithm) is False:
         return TOO_WEAK
-    if (problem.n_effective or problem.n_samples or math.inf) < size:
+    if (problem.n_effective or problem.n_samples or math.inf) < problem.size:
         return "The samples depend on each other too much, or are too few, to test a filter on"
     return None
 
@@ -98,7 +95,7 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
 def _without_patches(search: Search) -> Array:
     """The best graph, less the light edges with which a slightly wrong model mends itself."""
     best, weights = search.best, search.best.graph.adjacency(search.size)
-    noise_share = (search.target.noise.inflation or 1) / max(best.misfit, 1)
+    noise_share = (search.problem.inflation or 1) / max(best.misfit, 1)
     if noise_share > 1 / 2:
         return weights
     model_error = math.sqrt(best.unexplained * (1 - noise_share))  # relative to a typical weight
@@ -119,7 +116,7 @@ def _is_ambiguous(estimate: Estimate, search: Search) -> bool:
     return any(_is_rival(fit, search) and _differs(fit, estimate.weights) for fit in search.fits)
 
 
-def _is_rival(fit: Fit, search: Search) -> bool:
+def _is_rival(fit: FilterFit, search: Search) -> bool:
     """Whether a fit is about as good as the best."""
     best = search.best
     if fit.score <= search.standing(best) + STRONG:
@@ -130,13 +127,13 @@ def _is_rival(fit: Fit, search: Search) -> bool:
     return as_simple and fit.misfit <= max(ABOUT_EQUAL * best.misfit, 1)
 
 
-def _differs(fit: Fit, weights: Array) -> bool:
+def _differs(fit: FilterFit, weights: Array) -> bool:
     """Whether the two graphs are unlike enough that neither is a thinned copy of the other."""
     shared = np.count_nonzero(weights[fit.graph.rows, fit.graph.cols])
     return bool(shared < 2 / 3 * min(len(fit.graph.weights), np.count_nonzero(weights) / 2))
 
 
-def _describe(fit: Fit, explains: bool) -> str:
+def _describe(fit: FilterFit, explains: bool) -> str:
     operator = "Laplacian" if fit.graph.laplacian else "adjacency"
     verdict = "explains the covariance" if explains else "fits only roughly, but best of all tried"
     return f"A filter of degree {fit.degree} on this graph's {operator} {verdict}."

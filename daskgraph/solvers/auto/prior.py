@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskgraph.solvers.base import Array
+from daskgraph.solvers.problem import Array
 
 # The share of edges whose weight is expected to be unlike the others', so that a light edge
 # among equal ones survives if the data insist on it.

@@ -1,0 +1,1 @@
+"""The methods and the theorem of other authors, each as its paper states it."""
