@@ -8,17 +8,20 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from daskgraph.errors import InputError
+from daskgraph.sources.boxes import as_box
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, reader_for
 from daskgraph.storage.location import Location
+from daskgraph.storage.private_names import holder_key, is_in_memory
 
 
 def from_variable(variable: xr.Variable, location: Location | None) -> Source:
     """Wrap xarray's values, which may be in memory, in Dask or still in their file."""
-    if variable.chunks is not None or variable._in_memory:
+    if variable.chunks is not None or is_in_memory(variable):
         return from_array(variable.data, variable.dims, location)
     reader = reader_for(variable, variable.dims, location)
     if preferred := variable.encoding.get("preferred_chunks"):
@@ -49,19 +52,18 @@ def _from_dask(array: da.Array, dims: tuple[Hashable, ...], location: Location |
     if np.isnan(array.shape).any():
         raise InputError("The array's chunk sizes are unknown. Call compute_chunk_sizes() first.")
     graph: Any = array.__dask_graph__()
+    meta = meta_from_array(array)
     readers = _stored_arrays(graph, array.shape, dims, location)
     stored_in = tuple(readers.values())
     origin = str(stored_in[0].location or "a Dask array") if stored_in else "a Dask array"
-    source = Source(
-        array, dims, _unmasked_dtype(array._meta), array.chunks, xr.Coordinates(), origin
-    )
-    if (reader := readers.get(f"original-{array.name}")) and reader.shape == array.shape:
+    source = Source(array, dims, _unmasked_dtype(meta), array.chunks, xr.Coordinates(), origin)
+    if (reader := readers.get(holder_key(array.name))) and reader.shape == array.shape:
         # Nothing was derived, so tasks can read many chunks each, straight from the store.
         return replace(source, values=reader, stored_in=stored_in)
     if readers:
         layers = {name: MaterializedLayer({name: _Lenient(r)}) for name, r in readers.items()}
         graph = HighLevelGraph({**graph.layers, **layers}, graph.dependencies)
-        array = da.Array(graph, array.name, array.chunks, meta=array._meta)
+        array = da.Array(graph, array.name, array.chunks, meta=meta)
     return replace(source, values=array, stored_in=stored_in)
 
 
@@ -71,7 +73,7 @@ def _stored_arrays(
     """Find the Zarr arrays and xarray's files that a Dask graph reads, by their layer."""
     readers = {}
     for name, layer in getattr(graph, "layers", {}).items():
-        if str(name).startswith("original-") and hasattr(stored := layer.get(name), "shape"):
+        if str(name).startswith(holder_key("")) and hasattr(stored := layer.get(name), "shape"):
             axes = tuple(f"axis {axis}" for axis in range(len(stored.shape)))
             reader = reader_for(stored, dims if stored.shape == shape else axes, location)
             if reader.exclusive or reader.array is not stored:
@@ -86,9 +88,8 @@ class _Lenient:
         self.reader = reader
 
     def __getitem__(self, index: Any) -> Any:
-        whole = isinstance(index, tuple) and len(index) == len(self.reader.dims)
-        if whole and all(isinstance(s, slice) and s.step is None for s in index):
-            return np.require(self.reader[index], requirements="W")  # their code may write to it
+        if box := as_box(index, self.reader.shape):
+            return np.require(self.reader[box], requirements="W")  # their code may write to it
         return np.asarray(self.reader.array[index])
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from daskgraph.errors import InputError
 from daskgraph.sources.netcdf.files import open_netcdf
-from daskgraph.sources.reader import retrying
 from daskgraph.sources.zarr.groups import Opened, open_zarr
 from daskgraph.storage.location import Location
+from daskgraph.storage.retry import retrying
 
 _NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
 

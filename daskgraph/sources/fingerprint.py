@@ -12,6 +12,7 @@ import xarray as xr
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import as_plain
 from daskgraph.storage.location import Location
+from daskgraph.storage.private_names import lazy_indices
 
 _PROBE_VALUES = 4096
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified")
@@ -56,12 +57,8 @@ def _listing(location: Location) -> str:
 
 def _selection(array: Any) -> bytes:
     """Return the indices of a lazy xarray selection. Probes may find the same gaps in two."""
-    layer, indices = array._data if isinstance(array, xr.Variable) else None, []
-    while layer is not None:
-        for index in getattr(getattr(layer, "key", None), "tuple", ()):
-            indices.append(index.tolist() if isinstance(index, np.ndarray) else index)
-        layer = getattr(layer, "array", None)
-    return repr(indices).encode()
+    indices = lazy_indices(array) if isinstance(array, xr.Variable) else []
+    return repr([i.tolist() if isinstance(i, np.ndarray) else i for i in indices]).encode()
 
 
 def _values(source: Source, probes: tuple[float, ...]) -> str:

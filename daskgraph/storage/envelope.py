@@ -10,7 +10,7 @@ import zarr
 from daskgraph.errors import InputError, OutputExistsError
 from daskgraph.labels import plain
 from daskgraph.storage.atomic import check_writable, write_folder
-from daskgraph.storage.guard import open_store
+from daskgraph.storage.guarded_store import open_store
 from daskgraph.storage.location import Location
 from daskgraph.version import __version__
 

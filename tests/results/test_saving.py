@@ -111,7 +111,7 @@ def test_a_newer_format_is_refused_with_both_versions(saved):
 
 
 def test_a_lost_chunk_is_not_loaded_as_missing(saved, monkeypatch):
-    monkeypatch.setattr("daskgraph.storage.guard.RETRY_DELAYS", ())
+    monkeypatch.setattr("daskgraph.storage.retry.RETRY_DELAYS", ())
     (saved / "lat/adjacency/0.0").unlink()
     with pytest.raises(dg.DaskGraphError, match=r"lat/adjacency/0\.0"):
         dg.load(saved)

@@ -62,8 +62,7 @@ def server(tmp_path):
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    monkeypatch.setattr("daskgraph.storage.guard.RETRY_DELAYS", (0.01,) * 6)
-    monkeypatch.setattr("daskgraph.sources.reader.RETRY_DELAYS", (0.01,) * 6)
+    monkeypatch.setattr("daskgraph.storage.retry.RETRY_DELAYS", (0.01,) * 6)
 
 
 def covariances(source, **options):

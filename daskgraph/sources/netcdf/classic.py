@@ -4,8 +4,8 @@ import math
 from typing import BinaryIO
 
 from daskgraph.errors import StorageError
-from daskgraph.sources.reader import retrying
 from daskgraph.storage.location import Location
+from daskgraph.storage.retry import retrying
 
 _TYPE_BYTES = dict(enumerate([1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8], start=1))
 

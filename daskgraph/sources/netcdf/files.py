@@ -7,8 +7,8 @@ import xarray as xr
 from daskgraph.errors import InputError, require
 from daskgraph.sources.decoding import open_dataset
 from daskgraph.sources.netcdf.classic import check_whole
-from daskgraph.sources.reader import retrying
 from daskgraph.storage.location import Location
+from daskgraph.storage.retry import retrying
 
 
 def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:

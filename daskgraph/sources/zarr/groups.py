@@ -10,7 +10,7 @@ import zarr
 
 from daskgraph.errors import InputError, listing, unknown_name
 from daskgraph.sources.decoding import open_dataset
-from daskgraph.storage.guard import GuardedStore, open_store
+from daskgraph.storage.guarded_store import GuardedStore, open_store
 from daskgraph.storage.location import Location
 
 Opened = xr.Dataset | zarr.Array

@@ -5,29 +5,25 @@ also comes from an unmounted disk, a dangling link or a worker that cannot see t
 sharding codec takes an empty file for an absent one.
 """
 
-import asyncio
 import json
 import os
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
-from typing import Any, Self
 
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from daskgraph.errors import StorageError
-from daskgraph.storage.chunks import LocalArray, UncopiedArray
 from daskgraph.storage.location import Location
-from daskgraph.storage.pages import is_large_file, paged_metadata, read_large_file
+from daskgraph.storage.private_names import FunnelStore
+from daskgraph.storage.retry import retrying_async
 
-RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
-_DENIED = (401, 403)
 
 
-class GuardedStore(WrapperStore[Store]):
+class GuardedStore(FunnelStore):
     """Retry passing faults, and raise on a lasting one.
 
     `members` stands in for a directory listing. With `complete`, no chunk may be absent.
@@ -43,17 +39,8 @@ class GuardedStore(WrapperStore[Store]):
         super().__init__(store)
         self.location, self.members, self.complete = location, members, complete
 
-    # Newer Zarr would pass these two routes straight to the wrapped store, around `get`.
-    _supports_sync_io = False
-
-    def get_ranges(self, *arguments: Any, **options: Any) -> Any:
-        return getattr(Store, "get_ranges")(self, *arguments, **options)  # noqa: B009
-
-    def _with_store(self, store: Store) -> Self:
-        return type(self)(store, self.location, self.members, self.complete)
-
-    def with_members(self, members: Sequence[str]) -> Self:
-        return type(self)(self._store, self.location, members, self.complete)
+    def with_members(self, members: Sequence[str]) -> "GuardedStore":
+        return GuardedStore(self.inner, self.location, members, self.complete)
 
     def __str__(self) -> str:
         return str(self.location)
@@ -63,7 +50,7 @@ class GuardedStore(WrapperStore[Store]):
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         if self.members is None:
-            async for name in self._store.list_dir(prefix):
+            async for name in self.inner.list_dir(prefix):
                 yield name
         for name in self.members or ():
             yield name
@@ -71,17 +58,10 @@ class GuardedStore(WrapperStore[Store]):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        for delay in (*RETRY_DELAYS, None):
-            try:
-                return await self._get_checked(key, prototype, byte_range)
-            except Exception as error:
-                cause = self.location.describe(error)
-                denied = (
-                    isinstance(error, PermissionError) or getattr(error, "status", 0) in _DENIED
-                )
-            if delay is None or denied:
-                break
-            await asyncio.sleep(delay)
+        try:
+            return await retrying_async(lambda: self._get_checked(key, prototype, byte_range))
+        except Exception as error:
+            cause = self.location.describe(error)
         raise StorageError(
             f"Could not read {key} in {self} ({cause}). Check that it is whole, and that this "
             "process and every worker can reach it."
@@ -90,38 +70,27 @@ class GuardedStore(WrapperStore[Store]):
     async def _get_checked(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
     ) -> Buffer | None:
-        value = await self._fetch(key, prototype, byte_range)
+        value = await self.inner.get(key, prototype, byte_range)
         if key.rpartition("/")[2] in _METADATA:
             return value
         if value is None:
             await self._confirm_never_written(key, prototype)
-            value = await self._fetch(key, prototype, byte_range)  # "not found" can pass, too
+            value = await self.inner.get(key, prototype, byte_range)  # "not found" can pass, too
         if value is not None:
             _check_length(len(value), byte_range)
         elif isinstance(byte_range, RangeByteRequest) and byte_range.start > 0:
             raise FileNotFoundError("the shard vanished while it was being read")
         return value
 
-    async def _fetch(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
-    ) -> Buffer | None:
-        # A subclass of LocalStore may read in a way of its own.
-        if type(self._store) is LocalStore and byte_range is None:
-            path = self._store.root / key
-            if is_large_file(path):
-                content = await asyncio.to_thread(read_large_file, path)
-                return prototype.buffer.from_array_like(content)
-        return await self._store.get(key, prototype, byte_range)
-
     async def _confirm_never_written(self, key: str, prototype: BufferPrototype) -> None:
         if self.complete:
             raise FileNotFoundError("the chunk is gone")
         parts = key.split("/")
-        if isinstance(self._store, LocalStore):
-            _check_path_is_clear(self._store.root, parts)
+        if isinstance(self.inner, LocalStore):
+            _check_path_is_clear(self.inner.root, parts)
         for depth in reversed(range(len(parts))):
             for name in ("zarr.json", ".zarray"):
-                found = await self._store.get("/".join([*parts[:depth], name]), prototype)
+                found = await self.inner.get("/".join([*parts[:depth], name]), prototype)
                 if found is not None and "shape" in json.loads(found.to_bytes()):
                     return  # the array's own metadata is still there
         raise FileNotFoundError("the whole array is out of reach")
@@ -168,7 +137,7 @@ def locate(array: zarr.Array) -> Location | None:
     """Return the file or directory that holds an array, if it is in one."""
     store = array.store
     if isinstance(store, GuardedStore):
-        zipped = isinstance(store._store, ZipStore) or store.location.url.endswith(".zip")
+        zipped = isinstance(store.inner, ZipStore) or store.location.url.endswith(".zip")
         return store.location if zipped else store.location / array.path
     if isinstance(store, LocalStore):
         return Location.parse(store.root) / array.path
@@ -180,13 +149,10 @@ def locate(array: zarr.Array) -> Location | None:
     return None
 
 
-def guarded(array: zarr.Array) -> zarr.Array:
-    """Return the same array behind a guard, without touching its store."""
-    store = array.store
-    if not isinstance(store, GuardedStore):
-        place = locate(array) or Location(type(store).__name__)
-        store = GuardedStore(
-            store, Location(place.url.removesuffix(f"/{array.path}"), place.options)
-        )
-    kind = LocalArray if isinstance(store._store, LocalStore) else UncopiedArray
-    return kind(zarr.AsyncArray(paged_metadata(array), zarr.storage.StorePath(store, array.path)))
+def guard_for(array: zarr.Array) -> GuardedStore:
+    """Return an array's store behind a guard."""
+    if isinstance(array.store, GuardedStore):
+        return array.store
+    place = locate(array) or Location(type(array.store).__name__)
+    root = Location(place.url.removesuffix(f"/{array.path}"), place.options)
+    return GuardedStore(array.store, root)

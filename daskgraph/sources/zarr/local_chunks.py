@@ -1,0 +1,56 @@
+"""Read plainly compressed chunks from a local folder, in the caller's thread.
+
+Zarr takes each chunk through an event loop and a pool of threads, and then copies it. That costs
+time where chunks are small, and memory where they are large. Whatever is out of the ordinary, from
+an absent chunk to a damaged one, is left to Zarr.
+"""
+
+from typing import Any
+
+import numpy as np
+import zarr
+from numcodecs import Blosc, Zstd
+from numpy.typing import NDArray
+from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
+from zarr.storage import LocalStore
+
+from daskgraph.sources.boxes import Box, as_box, chunk_position, relative, shape_of, split
+
+_DECODERS = {Zstd: Zstd, ZstdCodec: Zstd, Blosc: Blosc, BloscCodec: Blosc}  # of both formats
+
+
+def is_plain(array: zarr.Array, store: Any) -> bool:
+    """Whether each chunk is a local file of values in C order, under one known compressor."""
+    return (
+        type(store) is LocalStore  # a subclass may read in a way of its own
+        and not (array.shards or array.filters or array.order == "F")
+        and array.serializer in (None, BytesCodec(endian="little"))
+        and (array.serializer is None or array.dtype == array.dtype.newbyteorder("<"))
+        and [type(codec) in _DECODERS for codec in array.compressors] == [True]
+    )
+
+
+class PlainArray(zarr.Array):
+    """An array that `is_plain`, behind a `GuardedStore`. Its slices may be read-only."""
+
+    def __getitem__(self, selection: Any) -> Any:
+        if (box := as_box(selection, self.shape)) is None:
+            return super().__getitem__(selection)
+        parts = split(box, self.chunks)
+        if len(parts) == 1 and shape_of(box) == self.chunks:
+            return self._read_part(box)
+        values = np.empty(shape_of(box), self.dtype)  # a view would keep a whole chunk in memory
+        for part in parts:
+            values[relative(part, [span.start for span in box])] = self._read_part(part)
+        return values
+
+    def _read_part(self, part: Box) -> NDArray[Any]:
+        store: Any = self.store
+        position = chunk_position(part, self.chunks)
+        path = store.inner.root / self.path / self.metadata.encode_chunk_key(position)
+        try:
+            decoded = _DECODERS[type(self.compressors[0])]().decode(np.fromfile(path, np.uint8))
+            chunk = np.frombuffer(decoded, self.dtype).reshape(self.chunks)
+        except (OSError, RuntimeError, ValueError):
+            return np.asarray(super().__getitem__(part))
+        return chunk[relative(part, np.multiply(position, self.chunks))]

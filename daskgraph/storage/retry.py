@@ -1,0 +1,45 @@
+"""Try a request again after a fault that may pass."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from daskgraph.errors import DaskGraphError
+
+T = TypeVar("T")
+
+RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
+
+
+def is_denial(error: Exception) -> bool:
+    return isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
+
+
+def _delay(error: Exception, attempt: int) -> float:
+    """Return how long to wait before the next attempt, or raise if there is to be none."""
+    lasting = isinstance(error, DaskGraphError | MemoryError) or is_denial(error)
+    if lasting or attempt == len(RETRY_DELAYS):
+        raise error
+    return RETRY_DELAYS[attempt]
+
+
+def retrying(action: Callable[[], T]) -> T:
+    """Call `action` until it works or the delays run out."""
+    attempts = itertools.count()
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            time.sleep(_delay(error, next(attempts)))
+
+
+async def retrying_async(action: Callable[[], Awaitable[T]]) -> T:
+    """The same, while other requests stay in flight."""
+    attempts = itertools.count()
+    while True:
+        try:
+            return await action()
+        except Exception as error:
+            await asyncio.sleep(_delay(error, next(attempts)))
