@@ -17,9 +17,24 @@ __all__ = ["auc", "edge_error", "f1"]
 
 
 def f1(truth: Any, learned: Any) -> float:
-    """The harmonic mean of the precision and recall of the edges; 1 if neither graph has any.
+    """Score how well the learned edges match the true ones, whatever their weights.
 
-    >>> f1([[0, 1, 0], [1, 0, 1], [0, 1, 0]], np.ones((3, 3)))
+    F1 is twice the number of edges that the two graphs share, divided by the sum of their numbers
+    of edges. It is the harmonic mean of precision and recall.
+
+    Parameters
+    ----------
+    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+        The two adjacencies. Nodes are matched by label if both have labels, or else by position.
+
+    Returns
+    -------
+    float
+        From 0, if no edge is shared, to 1, if the edges are the same or neither graph has any.
+
+    Examples
+    --------
+    >>> dg.metrics.f1(dg.synthetic.path(3), dg.synthetic.ring(3))  # one edge too many
     0.8
     """
     true, found = (weights > 0 for weights in _pairs(truth, learned))
@@ -28,7 +43,25 @@ def f1(truth: Any, learned: Any) -> float:
 
 
 def edge_error(truth: Any, learned: Any) -> float:
-    """The edge L2 error ‖W - Ŵ‖² / ‖W‖², with the heaviest edge of each graph scaled to 1."""
+    """Measure how far the learned weights are from the true ones.
+
+    This is ‖W - Ŵ‖² / ‖W‖², after scaling the heaviest edge of each graph to 1.
+
+    Parameters
+    ----------
+    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+        The two adjacencies. Nodes are matched by label if both have labels, or else by position.
+
+    Returns
+    -------
+    float
+        0 if the weights agree, and 1 if the learned graph is empty. It can be more than 1.
+
+    Examples
+    --------
+    >>> dg.metrics.edge_error(dg.synthetic.path(3), dg.synthetic.ring(3))
+    0.5
+    """
     true, found = (w / (w.max(initial=0) or 1) for w in _pairs(truth, learned))
     if not true.any():
         raise InputError("The true graph has no edges, so a relative error is not defined.")
@@ -36,7 +69,27 @@ def edge_error(truth: Any, learned: Any) -> float:
 
 
 def auc(truth: Any, learned: Any) -> float:
-    """The area under the ROC curve: how often an edge outweighs a non-edge, ties counting half."""
+    """Score how well the learned weights rank true edges above other pairs.
+
+    This is the area under the ROC curve: how often a true edge outweighs a pair that is no edge,
+    with ties counting half.
+
+    Parameters
+    ----------
+    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+        The two adjacencies. Nodes are matched by label if both have labels, or else by position.
+
+    Returns
+    -------
+    float
+        1 for a perfect ranking, and 0.5 for one that is no better than chance.
+
+    Examples
+    --------
+    >>> learned = np.array([[0, 1, 0.2], [1, 0, 0.7], [0.2, 0.7, 0]])
+    >>> dg.metrics.auc(dg.synthetic.path(3), learned)
+    1.0
+    """
     true, found = _pairs(truth, learned)
     edges, others = int((true > 0).sum()), int((true <= 0).sum())
     if not (edges and others):

@@ -7,7 +7,7 @@ ones are connected, and `seed` is an integer or a NumPy generator.
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.array as da
@@ -19,8 +19,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from daskgraph.errors import InputError, InputTypeError, unknown_name
 from daskgraph.product.alignment import node_axis
-from daskgraph.product.kinds import adjacency_values, combine_spectra
-from daskgraph.product.modewise import Response, evaluate_response, multiply_modes
+from daskgraph.product.kinds import Kind, adjacency_values, combine_spectra
+from daskgraph.product.modewise import GainFunction, evaluate_response, multiply_modes
 from daskgraph.runtime.threads import blas_threads
 
 __all__ = [
@@ -41,7 +41,7 @@ MAX_DRAWS = 1000
 CHUNK_BYTES = 32 * 2**20
 STREAM_VALUES = 2**16  # each run of samples this large has its own random stream
 
-FILTERS: dict[str, Response] = {
+FILTERS: dict[str, GainFunction] = {
     "linear": lambda eigenvalues: 1 + 0.5 * eigenvalues,
     "heat": lambda eigenvalues: np.exp(2 * _unit_radius(eigenvalues)),
     "gmrf": lambda eigenvalues: (1 - 0.9 * _unit_radius(eigenvalues)) ** -0.5,
@@ -50,19 +50,75 @@ FILTERS: dict[str, Response] = {
 
 
 def path(n_nodes: int) -> np.ndarray:
-    """Each node joined to the next."""
+    """Make a chain, in which each node is joined to the next.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> dg.synthetic.path(3)
+    array([[0., 1., 0.],
+           [1., 0., 1.],
+           [0., 1., 0.]])
+    """
     _check_count("n_nodes", n_nodes)
     return _undirected(np.eye(n_nodes, k=1))
 
 
 def ring(n_nodes: int) -> np.ndarray:
-    """A path whose ends are joined."""
+    """Make a chain whose two ends are joined.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes, at least 3.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> dg.synthetic.ring(5)[0]  # the neighbours of the first node
+    array([0., 1., 0., 0., 1.])
+    """
     _check_count("n_nodes", n_nodes, least=3)
     return _undirected(np.roll(np.eye(n_nodes), 1, axis=1))
 
 
 def erdos_renyi(n_nodes: int, probability: float = 0.3, *, seed: Seed = None) -> np.ndarray:
-    """Each pair joined with the same probability, drawn again until the graph is connected."""
+    """Make a random graph in which every pair of nodes is equally likely to be joined.
+
+    It is drawn again until it is connected.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+    probability : float, default 0.3
+        The chance that a pair is joined.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> dg.synthetic.erdos_renyi(20, 0.2, seed=0).shape
+    (20, 20)
+    """
     _check_count("n_nodes", n_nodes)
     _check_probability("probability", probability)
     return _connected_draw(np.full((n_nodes, n_nodes), probability), seed)
@@ -76,7 +132,34 @@ def communities(
     between: float = 0.05,
     seed: Seed = None,
 ) -> np.ndarray:
-    """A stochastic block model: equal runs of nodes, joined `within` and `between` them."""
+    """Make a random graph of tightly knit groups: a stochastic block model.
+
+    It is drawn again until it is connected.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+    n_communities : int, default 3
+        The number of groups. Each is a run of consecutive nodes, and they are about equally large.
+    within : float, default 0.6
+        The chance that two nodes of the same group are joined.
+    between : float, default 0.05
+        The chance that two nodes of different groups are joined.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> graph = dg.synthetic.communities(20, 2, seed=0)
+    >>> print(graph[:10, :10].sum() > graph[:10, 10:].sum())
+    True
+    """
     _check_count("n_communities", n_communities)
     _check_count("n_nodes", n_nodes, least=n_communities)
     _check_probability("within", within)
@@ -86,7 +169,25 @@ def communities(
 
 
 def tree(n_nodes: int, *, seed: Seed = None) -> np.ndarray:
-    """Each node joined to one earlier node, chosen uniformly."""
+    """Make a random graph without cycles, by joining each node to one earlier node.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> int(dg.synthetic.tree(10, seed=0).sum() / 2)  # the number of edges
+    9
+    """
     _check_count("n_nodes", n_nodes)
     edges, children = np.zeros((n_nodes, n_nodes)), np.arange(1, n_nodes)
     edges[children, np.random.default_rng(seed).integers(children)] = 1
@@ -94,7 +195,29 @@ def tree(n_nodes: int, *, seed: Seed = None) -> np.ndarray:
 
 
 def hubs(n_nodes: int, links: int = 2, *, seed: Seed = None) -> np.ndarray:
-    """Preferential attachment: each node joins `links` earlier ones, in proportion to degree."""
+    """Make a random graph in which a few nodes have many edges.
+
+    Each new node joins earlier ones, and prefers them in proportion to the edges they already have.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+    links : int, default 2
+        How many earlier nodes each new node joins.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> int(dg.synthetic.hubs(30, links=2, seed=0).sum() / 2)  # the number of edges
+    56
+    """
     _check_count("links", links)
     _check_count("n_nodes", n_nodes, least=links + 1)
     rng = np.random.default_rng(seed)
@@ -109,7 +232,29 @@ def hubs(n_nodes: int, links: int = 2, *, seed: Seed = None) -> np.ndarray:
 
 
 def geometric(n_nodes: int, neighbors: int = 4, *, seed: Seed = None) -> np.ndarray:
-    """Points in a square, each joined to its nearest, with the shortest links that connect all."""
+    """Make a graph of random points in a square, each joined to its nearest neighbours.
+
+    The shortest links that connect all the points are added.
+
+    Parameters
+    ----------
+    n_nodes : int
+        The number of nodes.
+    neighbors : int, default 4
+        How many of its nearest points each point is joined to.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The adjacency: 1 where two nodes are joined, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> int(dg.synthetic.geometric(30, neighbors=4, seed=0).sum(axis=1).min())
+    4
+    """
     _check_count("neighbors", neighbors)
     _check_count("n_nodes", n_nodes, least=neighbors + 1)
     distances = squareform(pdist(np.random.default_rng(seed).random((n_nodes, 2))))
@@ -119,7 +264,29 @@ def geometric(n_nodes: int, neighbors: int = 4, *, seed: Seed = None) -> np.ndar
 
 
 def weighted(graph: Any, lightest: float = 0.5, *, seed: Seed = None) -> np.ndarray:
-    """The same edges, with weights drawn uniformly between `lightest` and 1."""
+    """Give the edges of a graph random weights.
+
+    Parameters
+    ----------
+    graph : array-like, sparse matrix or FactorGraph
+        An adjacency. Pairs with a positive weight are its edges.
+    lightest : float, default 0.5
+        Weights are drawn uniformly between this and 1.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+
+    Returns
+    -------
+    numpy.ndarray
+        An adjacency with the same edges.
+
+    Examples
+    --------
+    >>> dg.synthetic.weighted(dg.synthetic.path(3), seed=0).round(2)
+    array([[0.  , 0.63, 0.  ],
+           [0.63, 0.  , 0.96],
+           [0.  , 0.96, 0.  ]])
+    """
     _check_probability("lightest", lightest)
     edges = adjacency_values(graph, "graph") > 0
     upper = np.triu(edges * np.random.default_rng(seed).uniform(lightest, 1, edges.shape), 1)
@@ -128,30 +295,60 @@ def weighted(graph: Any, lightest: float = 0.5, *, seed: Seed = None) -> np.ndar
 
 def diffused_signals(
     factors: Mapping[Hashable, Any] | Sequence[Any],
-    kind: str = "cartesian",
+    kind: Kind = "cartesian",
     *,
     n_samples: int,
-    response: str | Response = "linear",
+    response: Literal["linear", "heat", "gmrf", "highpass"] | GainFunction = "linear",
     snr_db: float | None = None,
     seed: Seed = None,
     dtype: DTypeLike = np.float64,
     samples_per_chunk: int | None = None,
     sample_dim: Hashable = "sample",
 ) -> xr.DataArray:
-    """White noise filtered on a product graph, x = h(W) y + noise, as a lazy array.
+    """Make data whose graphs are known, by spreading white noise over a product graph.
 
-    `factors` maps each mode to its adjacency; those of a list are named `mode_0`, `mode_1`, ...
-    `response` is h: a function of the vector λ of W's eigenvalues, or a name. With r = max|λ|:
+    Each sample is x = h(W) y + noise, where y is white noise, W is the product's adjacency and h
+    is the `response`.
 
-        "linear"  1 + λ/2         "gmrf"      (1 - 0.9 λ/r)^-½
-        "heat"    exp(2 λ/r)      "highpass"  1 - 0.8 λ/r
+    Parameters
+    ----------
+    factors : mapping or sequence of adjacencies
+        The graph of each mode, by the mode's name. Those of a list are named `mode_0`, `mode_1`
+        and so on.
+    kind : {"cartesian", "kronecker", "strong"}, default "cartesian"
+        The kind of product. See `ProductGraph`.
+    n_samples : int
+        The number of samples, which are independent of each other.
+    response : {"linear", "heat", "gmrf", "highpass"} or callable, default "linear"
+        How the noise spreads, as a function h of the vector λ of W's eigenvalues. With r the
+        largest size of an eigenvalue, the names stand for:
 
-    `snr_db` is the ratio of signal to white noise in decibels; None adds no noise. Chunks hold
-    whole samples, about 32 MB of them by default. For a given seed, the values do not depend on
-    the chunks or the scheduler, and more samples extend the same series.
+        - "linear": 1 + λ/2, one step along the edges.
+        - "heat": exp(2 λ/r), diffusion.
+        - "gmrf": 1 / √(1 - 0.9 λ/r), a Gaussian Markov random field.
+        - "highpass": 1 - 0.8 λ/r, in which neighbours move against each other.
+    snr_db : float, optional
+        The ratio of signal to added white noise, in decibels. By default no noise is added.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same values, whatever the chunks or the scheduler. More samples
+        extend the same series.
+    dtype : {numpy.float64, numpy.float32}, default numpy.float64
+        The type of the values.
+    samples_per_chunk : int, optional
+        The samples in each Dask chunk. By default a chunk holds about 32 MB.
+    sample_dim : str, default "sample"
+        The name of the dimension along which the samples lie.
 
-    >>> diffused_signals({"row": path(4), "angle": ring(6)}, n_samples=100, seed=0).sizes
-    Frozen({'sample': 100, 'row': 4, 'angle': 6})
+    Returns
+    -------
+    xarray.DataArray
+        A lazy array, with the sample dimension first and then one dimension per mode.
+
+    Examples
+    --------
+    >>> factors = {"row": dg.synthetic.path(4), "angle": dg.synthetic.ring(6)}
+    >>> dict(dg.synthetic.diffused_signals(factors, n_samples=100, seed=0).sizes)
+    {'sample': 100, 'row': 4, 'angle': 6}
     """
     _check_count("n_samples", n_samples)
     named = _named(factors, sample_dim)

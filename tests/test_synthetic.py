@@ -83,6 +83,7 @@ def test_signals_take_the_labels_of_their_factors():
         (lambda: synthetic.diffused_signals(FACTORS, n_samples=1, snr_db=np.nan), "snr_db"),
         (lambda: metrics.f1(synthetic.path(3), synthetic.path(4)), "3 nodes"),
         (lambda: metrics.f1(synthetic.path(3), np.full((3, 3), np.nan)), "not finite"),
+        (lambda: metrics.f1(synthetic.path(3), np.ma.masked_equal(synthetic.ring(3), 1)), "masked"),
         (lambda: metrics.auc(synthetic.ring(3), synthetic.path(3)), "non-edges"),
         (lambda: metrics.edge_error(np.zeros((3, 3)), synthetic.path(3)), "no edges"),
     ],

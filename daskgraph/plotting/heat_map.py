@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-MOST_CELLS = 240  # along a side: fewer than a panel has pixels
+MOST_SQUARES = 240  # along a side: fewer than a panel has pixels
 PANELS_IN_A_ROW = 3
 PANEL_INCHES = 4.4
 
@@ -51,10 +51,10 @@ def title(adjacency: xr.DataArray, trusted: bool) -> str:
 def heat_map(adjacency: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
     if ax is None:
         ax = pyplot().subplots(figsize=(6.4, 5.4), layout="constrained")[1]
-    cells, side = pooled(adjacency.values, MOST_CELLS)
-    end, last = len(cells) * side - 0.5, len(adjacency) - 0.5
+    squares, side = pooled(adjacency.values, MOST_SQUARES)
+    end, last = len(squares) * side - 0.5, len(adjacency) - 0.5
     image = ax.imshow(
-        np.ma.masked_equal(cells, 0),
+        np.ma.masked_equal(squares, 0),
         cmap=edge_colors(),
         vmin=0,
         vmax=1,

@@ -38,7 +38,7 @@ def draw(
         ax = heat_map.pyplot().subplots(figsize=(7.2, 6), layout="constrained")[1]
     curves = (_chords if x is None else _segments)(points, *edge_ends(adjacency))
     _draw_edges(ax, curves, adjacency, stability, colorbar)
-    _frame(ax, points, adjacency, x, y)
+    _set_up_axes(ax, points, adjacency, x, y)
     ax.set_title(heat_map.title(adjacency, trusted))
     named = len(points) <= MOST_NAMED if labels is None else labels
     names = short_names(adjacency) if named else []
@@ -123,7 +123,7 @@ def _draw_edges(
         ax.figure.colorbar(lines, ax.inset_axes((1.03, 0.2, 0.025, 0.6)), label=label)
 
 
-def _frame(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any, y: Any) -> None:
+def _set_up_axes(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any, y: Any) -> None:
     if x is None:
         ax.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
         ax.set_axis_off()
@@ -175,7 +175,7 @@ def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
 
     ax.figure.figure.draw_without_rendering()  # the root, if this is a subfigure
     scale = 72 / ax.figure.dpi  # from pixels to points
-    places, frame = ax.transData.transform(points) * scale, ax.bbox.get_points().ravel() * scale
+    places, border = ax.transData.transform(points) * scale, ax.bbox.get_points().ravel() * scale
     taken = np.hstack([places - 4, places + 4])
     sides = np.array([side for side in itertools.product((0, 1, -1), (1, -1, 0)) if any(side)])
     halo = [withStroke(linewidth=2, foreground=ax.get_facecolor())]
@@ -186,7 +186,7 @@ def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
         half = np.array(text.get_window_extent().size) * scale / 2
         offsets = sides * (half + 4)
         boxes = np.hstack([place + offsets - half, place + offsets + half])
-        covered = _overlaps(boxes, taken) - _overlaps(boxes, frame[None])
+        covered = _overlaps(boxes, taken) - _overlaps(boxes, border[None])
         best = np.argmin(covered.round())
         taken = np.vstack([taken, boxes[best]])
         text.set(position=offsets[best], ha="center", va="center", path_effects=halo, zorder=4)

@@ -52,13 +52,13 @@ def _span(text: str, style: str = "") -> str:
 
 
 def _measurements(found: Diagnostics) -> str:
-    cells = [
+    entries = [
         _span(name, MUTED) + _span(_readable(value))
         for name, value in vars(found).items()
         if value is not None and name not in ("reason", "warnings")
     ]
     grid = "display:grid;grid-template-columns:max-content auto;column-gap:14px;font-size:.9em"
-    return _div("".join(cells), grid)
+    return _div("".join(entries), grid)
 
 
 def _readable(value: object) -> str:
@@ -68,13 +68,15 @@ def _readable(value: object) -> str:
 
 
 def _thumbnail(weights: np.ndarray) -> str:
-    cells, _ = pooled(weights, THUMBNAIL_PIXELS)
-    pixels = np.empty((*cells.shape, 4), np.uint8)
+    squares, _ = pooled(weights, THUMBNAIL_PIXELS)
+    pixels = np.empty((*squares.shape, 4), np.uint8)
     pixels[..., :3] = BLUE
-    pixels[..., 3] = np.where(cells > 0, 63 + 24 * np.ceil(8 * cells.clip(0, 1)), 0)
+    pixels[..., 3] = np.where(squares > 0, 63 + 24 * np.ceil(8 * squares.clip(0, 1)), 0)
     source = f"data:image/png;base64,{base64.b64encode(_png(pixels)).decode()}"
     size = f"width:{THUMBNAIL_PIXELS}px;height:{THUMBNAIL_PIXELS}px"
-    rendering = "pixelated" if 2 * len(cells) <= THUMBNAIL_PIXELS else "auto"  # or cells are uneven
+    rendering = (
+        "pixelated" if 2 * len(squares) <= THUMBNAIL_PIXELS else "auto"
+    )  # or squares are uneven
     style = f"{size};flex:none;margin:0;image-rendering:{rendering};border:{RULE}"
     return f"<img alt='adjacency matrix' src='{source}' style='{style}'>"
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Mapping
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -16,29 +16,47 @@ from scipy.sparse.linalg import LinearOperator
 
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
 from daskgraph.product import alignment, matrix, modewise
-from daskgraph.product.kinds import adjacency_values, check_kind
+from daskgraph.product.kinds import Kind, adjacency_values, check_kind
+
+Signal = TypeVar("Signal", xr.DataArray, np.ndarray, da.Array)
 
 
 class ProductGraph:
-    """A Cartesian, Kronecker or strong product of labelled factors. Making one computes nothing.
+    """A graph over all combinations of the nodes of several smaller graphs, its factors.
 
-    Nodes are numbered as `x.reshape(-1)` numbers the modes, so that the Kronecker product is
-    `np.kron(W1, W2)`.
+    Get one from `FactorGraphs.product`, or build one from your own factors. Making it computes
+    nothing, and most methods never build its adjacency, which may be far larger than memory.
 
-    A signal is a DataArray with a dimension for each mode, and any others, in any order. It is
-    matched to the nodes by label, or by position where either side has no labels. A bare array
-    has the modes as its last axes, or flattened into its last axis. Results have the type and the
-    chunks of the signal, and are lazy if it is. A missing value spreads along its fibres.
+    Parameters
+    ----------
+    factors : mapping of str to xarray.DataArray
+        Each mode's adjacency, with the mode as its first dimension.
+    kind : {"cartesian", "kronecker", "strong"}
+        Which combinations are joined. In a Cartesian product an edge is a step along one mode, in
+        a Kronecker product a step along every mode at once, and in a strong product a step along
+        one or more modes.
+
+    Notes
+    -----
+    Nodes are numbered as `x.reshape(-1)` numbers the values of an array whose axes are the modes,
+    so that the Kronecker product is `np.kron(W1, W2)`.
+
+    Several methods take a signal, which is a value for each node. A DataArray needs a dimension
+    for each mode, and may have others, in any order. It is matched to the nodes by label, or by
+    position where either side has no labels. A bare array has the modes as its last axes, or
+    flattened into its last axis. Results have the type and the chunks of the signal, and are lazy
+    if it is. A missing value spreads to every result that lies along a mode from it.
     """
 
-    def __init__(self, factors: Mapping[Hashable, xr.DataArray], kind: str) -> None:
+    def __init__(self, factors: Mapping[Hashable, xr.DataArray], kind: Kind) -> None:
         check_kind(kind)
         _check_factors(factors)
         self._factors = dict(factors)
         self._kind = kind
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Kind:
+        """The kind of product: "cartesian", "kronecker" or "strong"."""
         return self._kind
 
     @property
@@ -53,6 +71,7 @@ class ProductGraph:
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes, which is the product of the modes' sizes."""
         return math.prod(self.sizes.values())
 
     def __repr__(self) -> str:
@@ -60,15 +79,43 @@ class ProductGraph:
         return f"<ProductGraph: {self._kind} product of {modes}, {self.n_nodes:,} nodes>"
 
     def to_dask(self, chunks: int = 2048) -> da.Array:
-        """The adjacency, in square blocks of side `chunks` made from the factors on demand."""
+        """Give the adjacency as a lazy array, whose chunks are made from the factors on demand.
+
+        Parameters
+        ----------
+        chunks : int, default 2048
+            The side of each square chunk.
+
+        Returns
+        -------
+        dask.array.Array
+            The adjacency, of shape `(n_nodes, n_nodes)`.
+        """
         return matrix.lazy_adjacency(self._matrices, self._kind, chunks)
 
     def to_sparse(self, memory_limit: int | str = "2GB") -> scipy.sparse.csr_array:
-        """The adjacency in memory. Refused if building it would pass `memory_limit`."""
+        """Build the adjacency in memory, as a sparse matrix.
+
+        Parameters
+        ----------
+        memory_limit : int or str, default "2GB"
+            A product that would need more memory than this is refused. A number is in bytes.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            The adjacency, of shape `(n_nodes, n_nodes)`.
+        """
         return matrix.sparse_adjacency(self._matrices, self._kind, memory_limit)
 
     def as_operator(self) -> LinearOperator:
-        """The adjacency as a SciPy operator on flat vectors, for `eigsh`, `cg` and the like."""
+        """Give the adjacency as an operator, for SciPy's `eigsh`, `cg` and the like.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            It multiplies flat vectors of length `n_nodes`, without building the matrix.
+        """
         matrices, sizes = self._matrices, tuple(self.sizes.values())
 
         def multiply(columns: np.ndarray) -> np.ndarray:
@@ -82,19 +129,41 @@ class ProductGraph:
         )
 
     def eigenvalues(self) -> xr.DataArray:
-        """The adjacency's eigenvalues, lazily, laid out as `fourier` lays out its coefficients."""
+        """Give the adjacency's eigenvalues, which follow from those of the factors.
+
+        Returns
+        -------
+        xarray.DataArray
+            A lazy array, laid out as `fourier` lays out its coefficients.
+        """
         values = modewise.lazy_combination(self._kind, self._spectra)
         return _labelled(values, self._frequency_axes, "eigenvalue")
 
     def degrees(self) -> xr.DataArray:
-        """Each node's total edge weight, lazily, with one dimension a mode."""
+        """Give each node's degree: the total weight of its edges.
+
+        Returns
+        -------
+        xarray.DataArray
+            A lazy array, with one dimension per mode.
+        """
         values = modewise.lazy_combination(self._kind, [w.sum(axis=1) for w in self._matrices])
         return _labelled(values, self._node_axes, "degree")
 
     def neighbors(self, node: Mapping[Hashable, Any], *, by_position: bool = False) -> pd.Series:
-        """The weights of a node's edges, indexed by the labels of its neighbours.
+        """List the nodes that one node is joined to.
 
-        `node` gives a label for each mode, or with `by_position` a position.
+        Parameters
+        ----------
+        node : mapping
+            The node's label along each mode, such as `{"station": "Oslo", "depth": 10}`.
+        by_position : bool, default False
+            Whether `node` holds positions, counted from 0, in place of labels.
+
+        Returns
+        -------
+        pandas.Series
+            The weights of the node's edges, indexed by the labels of its neighbours.
         """
         if not isinstance(node, Mapping):
             raise InputTypeError(f"Give the node as a dict with the keys {listing(self._factors)}.")
@@ -112,8 +181,19 @@ class ProductGraph:
         neighbors = pd.MultiIndex.from_arrays(levels, names=list(self._factors))
         return pd.Series(row.data, index=neighbors, name="weight")
 
-    def apply(self, signal: Any) -> Any:
-        """Multiply by the adjacency: each node gets the weighted sum over its neighbours."""
+    def apply(self, signal: Signal) -> Signal:
+        """Multiply a signal by the adjacency.
+
+        Parameters
+        ----------
+        signal : xarray.DataArray, numpy.ndarray or dask.array.Array
+            A value for each node, or many such samples. See `ProductGraph` for the layout.
+
+        Returns
+        -------
+        xarray.DataArray, numpy.ndarray or dask.array.Array
+            At each node, the sum of its neighbours' values, weighted by the edges.
+        """
 
         def operation(values: Any, orders: list[np.ndarray]) -> Any:
             factors = [w[np.ix_(o, o)] for w, o in zip(self._matrices, orders, strict=True)]
@@ -121,11 +201,23 @@ class ProductGraph:
 
         return alignment.transform(signal, operation, self._node_axes)
 
-    def fourier(self, signal: Any) -> Any:
-        """The graph Fourier transform, (V₁ ⊗ V₂ ⊗ ...)ᵀ x.
+    def fourier(self, signal: Signal) -> Signal:
+        """Split a signal into the graph's patterns of variation, from rough to smooth.
 
-        Each mode becomes a dimension `<mode>_frequency`, in ascending order of the factor's
-        eigenvalues, which are the coordinate `<mode>_eigenvalue`. The smoothest component is last.
+        This is the graph Fourier transform, (V₁ ⊗ V₂ ⊗ ...)ᵀ x, where each V holds the
+        eigenvectors of one factor.
+
+        Parameters
+        ----------
+        signal : xarray.DataArray, numpy.ndarray or dask.array.Array
+            A value for each node, or many such samples. See `ProductGraph` for the layout.
+
+        Returns
+        -------
+        xarray.DataArray, numpy.ndarray or dask.array.Array
+            The coefficient of each pattern. Each mode becomes a dimension `<mode>_frequency`, in
+            ascending order of the factor's eigenvalues, which are the coordinate
+            `<mode>_eigenvalue`. The smoothest pattern is last.
         """
 
         def operation(values: Any, orders: list[np.ndarray]) -> Any:
@@ -133,8 +225,19 @@ class ProductGraph:
 
         return alignment.transform(signal, operation, self._node_axes, self._frequency_axes)
 
-    def inverse_fourier(self, coefficients: Any) -> Any:
-        """The signal that has these coefficients."""
+    def inverse_fourier(self, coefficients: Signal) -> Signal:
+        """Rebuild a signal from its Fourier coefficients.
+
+        Parameters
+        ----------
+        coefficients : xarray.DataArray, numpy.ndarray or dask.array.Array
+            Laid out as `fourier` returns them.
+
+        Returns
+        -------
+        xarray.DataArray, numpy.ndarray or dask.array.Array
+            The signal that has these coefficients.
+        """
 
         def operation(values: Any, orders: list[np.ndarray]) -> Any:
             bases = [v[:, order] for (_, v), order in zip(self._eigenpairs, orders, strict=True)]
@@ -142,8 +245,25 @@ class ProductGraph:
 
         return alignment.transform(coefficients, operation, self._frequency_axes, self._node_axes)
 
-    def filter(self, signal: Any, response: modewise.Response) -> Any:
-        """Apply h(W) = V h(Λ) Vᵀ, where `response` maps a vector of eigenvalues to their gains."""
+    def filter(self, signal: Signal, response: modewise.GainFunction) -> Signal:
+        """Filter a signal along the graph's edges, for example to smooth it.
+
+        Each Fourier coefficient is multiplied by a gain that depends on its eigenvalue, which is
+        to apply h(W) = V h(Λ) Vᵀ.
+
+        Parameters
+        ----------
+        signal : xarray.DataArray, numpy.ndarray or dask.array.Array
+            A value for each node, or many such samples. See `ProductGraph` for the layout.
+        response : callable
+            The function h, from a vector of eigenvalues to a vector of gains. A rising one, such
+            as `np.exp`, smooths.
+
+        Returns
+        -------
+        xarray.DataArray, numpy.ndarray or dask.array.Array
+            The filtered signal.
+        """
         if not callable(response):
             raise InputTypeError(f"response must be a function such as np.exp, not {response!r}.")
 

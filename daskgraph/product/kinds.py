@@ -10,14 +10,15 @@ All three have the eigenvectors V₁ ⊗ V₂.
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import scipy.sparse
 
 from daskgraph.errors import InputError, InputTypeError, unknown_name
 
-KINDS = ("cartesian", "kronecker", "strong")
+Kind = Literal["cartesian", "kronecker", "strong"]
+KINDS = get_args(Kind)
 
 
 def check_kind(kind: object) -> None:
@@ -37,8 +38,8 @@ def adjacency_values(graph: Any, name: str) -> np.ndarray:
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.size:
         raise InputError(f"The {name} must be a square matrix, but has shape {weights.shape}.")
     weights = weights.astype(np.float64, copy=False)
-    if not np.isfinite(weights).all():
-        raise InputError(f"The {name} has weights that are not finite. Use 0 for a missing edge.")
+    if np.ma.is_masked(graph) or not np.isfinite(weights).all():
+        raise InputError(f"The {name} has weights that are not finite, or masked. Make them 0.")
     if np.abs(weights - weights.T).max() > 1e-6 * np.abs(weights).max():
         raise InputError(f"The {name} is not symmetric. Graphs are undirected: pass (W + W.T) / 2.")
     return weights

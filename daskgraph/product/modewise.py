@@ -12,7 +12,7 @@ from dask.utils import parse_bytes
 from daskgraph.errors import InputError
 from daskgraph.product.kinds import combine_spectra
 
-Response = Callable[[np.ndarray], Any]
+GainFunction = Callable[[np.ndarray], Any]
 
 
 def multiply_modes(values: Any, matrices: Sequence[np.ndarray]) -> Any:
@@ -39,7 +39,7 @@ def multiply_adjacency(values: Any, factors: Sequence[np.ndarray], kind: str) ->
 
 
 def multiply_gains(
-    coefficients: Any, spectra: Sequence[np.ndarray], kind: str, response: Response
+    coefficients: Any, spectra: Sequence[np.ndarray], kind: str, response: GainFunction
 ) -> Any:
     """Multiply Fourier coefficients by `response` of the product's eigenvalues."""
     if not isinstance(coefficients, da.Array):
@@ -107,7 +107,7 @@ def _real_dtype(values: Any) -> type:
     return np.float32 if values.dtype in (np.float32, np.complex64) else np.float64
 
 
-def evaluate_response(eigenvalues: np.ndarray, response: Response) -> np.ndarray:
+def evaluate_response(eigenvalues: np.ndarray, response: GainFunction) -> np.ndarray:
     gains = np.asarray(response(eigenvalues.flatten()))
     if gains.dtype.kind not in "biuf" or gains.shape not in ((), (eigenvalues.size,)):
         raise InputError(
@@ -123,7 +123,7 @@ def evaluate_response(eigenvalues: np.ndarray, response: Response) -> np.ndarray
     return gains.astype(np.float64)
 
 
-def _check_elementwise(response: Response, extremes: np.ndarray) -> None:
+def _check_elementwise(response: GainFunction, extremes: np.ndarray) -> None:
     """A response such as `lam / lam.max()` would mean something else in every chunk."""
     probe = extremes.ravel()
     with np.errstate(all="ignore"):

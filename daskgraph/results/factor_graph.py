@@ -15,16 +15,26 @@ from daskgraph.solvers import Diagnostics
 from daskgraph.storage.location import Location, PathLike
 
 if TYPE_CHECKING:
+    import networkx as nx
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FactorGraph:
-    """A learned graph, labelled with the data's coordinates.
+    """The learned graph of one mode, labelled with the data's coordinates.
 
-    `adjacency` is symmetric and non-negative, with a zero diagonal, a heaviest edge of 1 and exact
-    zeros for non-edges. `stability`, if it was asked for, is the share of resamples in which each
-    of its edges appears, and zero for non-edges.
+    A mode is a dimension of the data, such as "station". Each position along it is a node.
+
+    Attributes
+    ----------
+    adjacency : xarray.DataArray
+        The weight of the edge between each pair of nodes. It is symmetric and non-negative, with
+        a zero diagonal. The heaviest edge is 1, and a pair without an edge is exactly 0.
+    diagnostics : Diagnostics
+        How the graph was found, and how far it can be trusted.
+    stability : xarray.DataArray or None
+        If it was asked for, the share of resamples of the data in which each edge appears. It is
+        0 for a pair without an edge.
     """
 
     adjacency: xr.DataArray
@@ -33,20 +43,36 @@ class FactorGraph:
 
     @property
     def mode(self) -> Hashable:
+        """The name of the dimension that this graph belongs to."""
         return self.adjacency.dims[0]
 
     @property
     def n_nodes(self) -> int:
+        """The number of nodes, which is the length of the mode."""
         return len(self.adjacency)
 
     @property
     def n_edges(self) -> int:
+        """The number of pairs of nodes that are joined."""
         return int(np.count_nonzero(self.adjacency.values)) // 2
 
     def plot(self, *, ax: "Axes | None" = None, colorbar: bool = True) -> "Axes":
         """Draw the adjacency as a labelled heat map, blank where there is no edge.
 
-        In a large graph, each cell shows the heaviest edge between two runs of nodes.
+        If the graph has more nodes than the picture has room for, neighbouring rows and columns
+        are merged, and each square shows the heaviest edge among them.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        colorbar : bool, default True
+            Whether to add a colour bar.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         return heat_map.heat_map(self.adjacency, self.diagnostics.trusted, ax, colorbar)
 
@@ -59,27 +85,53 @@ class FactorGraph:
         ax: "Axes | None" = None,
         colorbar: bool = True,
     ) -> "Axes":
-        """Draw the nodes at `x` and `y`, or else around a circle, and the edges between them.
+        """Draw the nodes as points, and the edges as lines between them.
 
-        `x` and `y` name coordinates, such as "lon" and "lat", or give a number for each node. An
-        edge's width shows its weight, and its colour its stability if that is known. `labels`
-        names the nodes, by default if there are few.
+        An edge's width shows its weight. Its colour shows its stability if that is known, and
+        otherwise its weight.
+
+        Parameters
+        ----------
+        x, y : str or array-like, optional
+            The nodes' positions: the names of coordinates, such as "lon" and "lat", or a number
+            for each node. Without them, the nodes are drawn around a circle.
+        labels : bool, optional
+            Whether to write each node's name. By default they are named if there are at most 80.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        colorbar : bool, default True
+            Whether to add a colour bar.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         graph = (self.adjacency, self.stability, self.diagnostics.trusted)
         return network.draw(*graph, x=x, y=y, labels=labels, ax=ax, colorbar=colorbar)
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row for each edge: `source`, `target`, `weight`, and `stability` if it is known.
+        """List the edges in a table.
 
-        If labels repeat or are missing, `source_position` and `target_position` tell the nodes
-        apart. A node without edges has no row; `to_networkx` and `to_graphml` keep it.
+        A node without edges has no row. `to_networkx` and `to_graphml` keep such nodes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per edge, with the columns `source`, `target` and `weight`, and `stability` if
+            it is known. If labels repeat or are missing, `source_position` and `target_position`
+            tell the nodes apart.
         """
         return export.edge_list(self.adjacency, self.stability)
 
-    def to_networkx(self) -> Any:
-        """A `networkx.Graph`, with the mode's coordinates as node attributes.
+    def to_networkx(self) -> "nx.Graph":
+        """Convert to a NetworkX graph. This needs the `networkx` extra.
 
-        The nodes are the labels, or the positions if labels repeat or are missing.
+        Returns
+        -------
+        networkx.Graph
+            Its nodes are the labels, or the positions if labels repeat or are missing. The mode's
+            coordinates are node attributes.
         """
         return export.networkx_graph(self.adjacency, self.stability)
 
@@ -90,9 +142,18 @@ class FactorGraph:
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write the table of `to_pandas`, in UTF-8.
+        """Write the table of `to_pandas` as a CSV file, in UTF-8.
 
         A label that a spreadsheet would run as a formula is written after an apostrophe.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, as a local path or a URL.
+        overwrite : bool, default False
+            Whether to replace what is already at `path`.
+        storage_options : mapping, optional
+            Settings for a remote file system, such as credentials, as fsspec takes them.
         """
         content = export.csv_bytes(self.adjacency, self.stability)
         export.write(Location.parse(path, storage_options), content, overwrite)
@@ -104,7 +165,19 @@ class FactorGraph:
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write the graph of `to_networkx` for Gephi, igraph and the like. Needs no extra."""
+        """Write the graph of `to_networkx` as GraphML, for Gephi, igraph and the like.
+
+        This needs no extra.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, as a local path or a URL.
+        overwrite : bool, default False
+            Whether to replace what is already at `path`.
+        storage_options : mapping, optional
+            Settings for a remote file system, such as credentials, as fsspec takes them.
+        """
         content = export.graphml_bytes(self.adjacency, self.stability)
         export.write(Location.parse(path, storage_options), content, overwrite)
 

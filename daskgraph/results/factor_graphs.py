@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from daskgraph.errors import unknown_name
 from daskgraph.plotting import heat_map, notebook
 from daskgraph.product.graph import ProductGraph
+from daskgraph.product.kinds import Kind
 from daskgraph.results import graph_format
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.sources.lazy_array import Dims, as_names
@@ -18,7 +19,11 @@ if TYPE_CHECKING:
 
 
 class FactorGraphs(Mapping[Hashable, FactorGraph]):
-    """A read-only mapping from each mode to its graph, in the data's order."""
+    """The learned graphs of all modes, as `learn` returns them.
+
+    This is a read-only mapping from each mode's name to its `FactorGraph`, in the order of the
+    data's dimensions: `graphs["station"]` is the graph of the stations.
+    """
 
     def __init__(self, graphs: Iterable[FactorGraph], provenance: Mapping[str, Any]) -> None:
         self._graphs = {graph.mode: graph for graph in graphs}
@@ -42,19 +47,39 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
 
     @property
     def sample_dims(self) -> tuple[Hashable, ...]:
-        """The sample dimensions of the data, which are none for a single tensor."""
+        """The dimensions along which the data repeat, or `()` if the data were one sample."""
         return tuple(self._provenance.get("sample_dims", ()))
 
-    def product(self, kind: str, modes: Dims = None) -> ProductGraph:
-        """Return the "cartesian", "kronecker" or "strong" product, without computing anything.
+    def product(self, kind: Kind, modes: Dims = None) -> ProductGraph:
+        """Join the graphs into one graph over all combinations of their nodes.
 
-        Its nodes are in the order of `x.reshape(-1)`, with the modes in the data's order.
+        Nothing is computed until the product is used.
+
+        Parameters
+        ----------
+        kind : {"cartesian", "kronecker", "strong"}
+            Which combinations are joined. In a Cartesian product an edge is a step along one mode,
+            in a Kronecker product a step along every mode at once, and in a strong product a step
+            along one or more modes.
+        modes : str or sequence of str, optional
+            The modes to include. By default, all of them.
+
+        Returns
+        -------
+        ProductGraph
+            Its nodes are in the order of `x.reshape(-1)`, with the modes in the data's order.
         """
         chosen = {self[mode].mode for mode in (self if modes is None else as_names(modes))}
         return ProductGraph({mode: self[mode].adjacency for mode in self if mode in chosen}, kind)
 
     def plot(self) -> "Figure":
-        """Draw every mode's adjacency as a labelled heat map, side by side."""
+        """Draw every mode's adjacency as a labelled heat map, side by side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, with one panel per mode.
+        """
         return heat_map.heat_maps([(g.adjacency, g.diagnostics.trusted) for g in self.values()])
 
     def save(
@@ -64,7 +89,19 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Save as Zarr, whole or not at all. `daskgraph.load` and xarray both open it."""
+        """Save as a Zarr store, which both `daskgraph.load` and xarray can open.
+
+        A save that fails leaves no partial result.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The store to write, as a local path or a URL.
+        overwrite : bool, default False
+            Whether to replace what is already at `path`.
+        storage_options : mapping, optional
+            Settings for a remote file system, such as credentials, as fsspec takes them.
+        """
         attrs, groups = graph_format.encode(list(self.values()), self._provenance)
         write_tree(Location.parse(path, storage_options), "graphs", attrs, groups, overwrite)
 

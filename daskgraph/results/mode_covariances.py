@@ -17,10 +17,15 @@ from daskgraph.version import __version__
 
 
 class ModeCovariances(Mapping[Hashable, xr.DataArray]):
-    """A read-only mapping from each mode to its labelled covariance, in the data's order.
+    """The covariance of each mode, from which graphs are learned without reading the data again.
 
-    Each matrix has the attributes `n_samples`, the fibres averaged, and `n_effective`, a cautious
-    count of the independent ones.
+    This is a read-only mapping from each mode's name to its covariance, a labelled square
+    `xarray.DataArray`, in the order of the data's dimensions.
+
+    A covariance is an average over fibres. A fibre is the line of values along the mode that is
+    left when every other dimension is held fixed, such as all stations at one time and one depth.
+    Each matrix has the attributes `n_samples`, the number of fibres averaged, and `n_effective`, a
+    cautious count of how many of them are independent.
     """
 
     def __init__(self, sums: statistics.State) -> None:
@@ -70,7 +75,18 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         }
 
     def merge(self, other: "ModeCovariances") -> "ModeCovariances":
-        """Return the covariances of both sets of samples, exactly, without reading either."""
+        """Combine with the covariances of other samples, without reading any data.
+
+        Parameters
+        ----------
+        other : ModeCovariances
+            Covariances of different samples of the same nodes, made with the same options.
+
+        Returns
+        -------
+        ModeCovariances
+            The covariances that one read of both sets of samples would give.
+        """
         if not isinstance(other, ModeCovariances):
             raise InputTypeError(
                 f"Cannot merge a {type(other).__name__}. To add data to covariances, use "
@@ -85,7 +101,19 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Save as Zarr, whole or not at all. `daskgraph.load` and xarray both open it."""
+        """Save as a Zarr store, which both `daskgraph.load` and xarray can open.
+
+        A save that fails leaves no partial result.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The store to write, as a local path or a URL.
+        overwrite : bool, default False
+            Whether to replace what is already at `path`.
+        storage_options : mapping, optional
+            Settings for a remote file system, such as credentials, as fsspec takes them.
+        """
         attrs, groups = covariance_format.encode(self._state, self)
         location = Location.parse(path, storage_options)
         write_tree(location, "covariances", self.provenance | attrs, groups, overwrite)
