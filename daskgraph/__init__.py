@@ -1,22 +1,30 @@
 """Learn the graph behind each dimension of a large multi-way array."""
 
 from daskgraph import accessor, metrics, synthetic  # noqa: F401 (registers data.daskgraph)
-from daskgraph.analysis.product_kind import identify_product
-from daskgraph.analysis.shapes import rank_shapes
+from daskgraph.analysis.product_kind import ProductKind, identify_product
+from daskgraph.analysis.shapes import RankedShape, rank_shapes
 from daskgraph.api import learn, learn_graph, learn_groups, load, mode_covariances, plan
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
+from daskgraph.pipeline.plan import Plan
+from daskgraph.product.graph import ProductGraph
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
-from daskgraph.solvers.published.recovery import recovery_conditions
+from daskgraph.solvers import Diagnostics, RecoveryConditions, recovery_conditions
 from daskgraph.version import __version__
 
 __all__ = [
     "DaskGraphError",
     "DaskGraphWarning",
+    "Diagnostics",
     "FactorGraph",
     "FactorGraphs",
     "ModeCovariances",
+    "Plan",
+    "ProductGraph",
+    "ProductKind",
+    "RankedShape",
+    "RecoveryConditions",
     "__version__",
     "identify_product",
     "learn",

@@ -1,12 +1,24 @@
 """`data.daskgraph`, which lets a DataArray's or Dataset's method chain end in a graph."""
 
-from collections.abc import Hashable
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import xarray as xr
 
 from daskgraph import api
-from daskgraph.results.factor_graphs import FactorGraphs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _as_method(function: Function) -> Function:
+    """Keep the function's signature and docstring, with the accessor in the place of `source`."""
+
+    @functools.wraps(function)
+    def method(self: "Accessor", *arguments: Any, **options: Any) -> Any:
+        return function(self._data, *arguments, **options)
+
+    return cast(Function, method)
 
 
 @xr.register_dataarray_accessor("daskgraph")
@@ -17,16 +29,7 @@ class Accessor:
     def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
         self._data = data
 
-    def learn(self, **options: Any) -> Any:
-        """Learn one graph for each mode. See `daskgraph.learn`."""
-        return api.learn(self._data, **options)
-
-    def learn_groups(
-        self, by: Hashable | xr.DataArray, **options: Any
-    ) -> dict[Hashable, FactorGraphs]:
-        """Learn the graphs for each value of a coordinate. See `daskgraph.learn_groups`."""
-        return api.learn_groups(self._data, by, **options)
-
-    def mode_covariances(self, **options: Any) -> Any:
-        """Stream the data into one covariance for each mode. See `daskgraph.mode_covariances`."""
-        return api.mode_covariances(self._data, **options)
+    learn = _as_method(api.learn)
+    learn_groups = _as_method(api.learn_groups)
+    mode_covariances = _as_method(api.mode_covariances)
+    plan = _as_method(api.plan)

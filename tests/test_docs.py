@@ -1,12 +1,13 @@
 """The manual's code runs, its links lead somewhere, and its layering holds."""
 
 import ast
+import collections
 import doctest
 import importlib
 import re
 from pathlib import Path
 
-import matplotlib
+import numpy as np
 import pytest
 
 import daskgraph as dg
@@ -20,19 +21,18 @@ def code_in(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", filter(code_in, PAGES), ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
+@pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, in_tmp_path):
     names = {}
     for block in code_in(page):
         exec(compile(block, str(page), "exec"), names)
     assert names["dg"] is dg
 
 
-def test_the_examples_in_docstrings_run():
+def test_the_examples_in_docstrings_run(in_tmp_path):
     names = [m.relative_to(ROOT).with_suffix("") for m in MODULES if ">>>" in m.read_text()]
-    results = [doctest.testmod(importlib.import_module(".".join(name.parts))) for name in names]
+    modules = [importlib.import_module(".".join(name.parts)) for name in names]
+    results = [doctest.testmod(module, extraglobs={"dg": dg, "np": np}) for module in modules]
     assert sum(result.attempted for result in results) > 0
     assert not any(result.failed for result in results)
 
@@ -69,3 +69,8 @@ def test_imports_run_one_way():
                             name,
                         )
         assert own in depth or own.startswith("__")
+
+
+def test_no_folder_is_crowded():
+    counts = collections.Counter(module.parent for module in MODULES)
+    assert {folder: count for folder, count in counts.items() if count > 12} == {}

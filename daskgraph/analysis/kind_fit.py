@@ -29,21 +29,21 @@ STIFF_SWEEPS = 4  # a single cubic at first keeps the spline from fitting a poor
 
 
 @dataclass(frozen=True)
-class Fit:
+class KindFit:
     scales: np.ndarray
     squares: float  # of the residuals
     n_parameters: int
 
 
 @dataclass(frozen=True)
-class Cells:
+class LogVariances:
     """Log variances, and each one's index along every mode."""
 
     logs: np.ndarray
     indices: tuple[np.ndarray, ...]
 
     @classmethod
-    def sample(cls, logs: np.ndarray) -> "Cells":
+    def sample(cls, logs: np.ndarray) -> "LogVariances":
         """All the cells, or for a large product a sample that favours the telling ones."""
         count = max(ENOUGH_CELLS, CELLS_PER_NODE * sum(logs.shape))
         if logs.size <= count:
@@ -76,9 +76,9 @@ def _interest(squares: np.ndarray, axis: int) -> np.ndarray:
 
 def fit_scales(
     kind: str, logs: np.ndarray, spectra: Sequence[np.ndarray], full_range: bool = False
-) -> Fit:
-    """Fit with the factors' own eigenvalues, which are known but for one scale a factor."""
-    cells = Cells.sample(logs)
+) -> KindFit:
+    """KindFit with the factors' own eigenvalues, which are known but for one scale a factor."""
+    cells = LogVariances.sample(logs)
     eigenvalues, n_modes = cells.spread(spectra), len(spectra)
     # Only ratios matter to a Cartesian product, and no scale matters to a Kronecker one.
     n_free = {"cartesian": n_modes - 1, "kronecker": 0, "strong": n_modes}[kind]
@@ -101,16 +101,16 @@ def fit_scales(
             for start in sorted(starts, key=lambda start: np.linalg.norm(residuals(start)))[:2]
         ]
         best = min(results, key=lambda result: result.cost).x
-    return Fit(scales_of(best), float((residuals(best) ** 2).sum()), n_free + cells.pieces + 3)
+    return KindFit(scales_of(best), float((residuals(best) ** 2).sum()), n_free + cells.pieces + 3)
 
 
-def fit_spectra(kind: str, logs: np.ndarray, sizes: Sequence[float]) -> Fit:
+def fit_spectra(kind: str, logs: np.ndarray, sizes: Sequence[float]) -> KindFit:
     """Fit the eigenvalues as well, knowing only that each factor's sum to 0, and their rms `sizes`.
 
     The variance is a function of Σ uₖ for a Cartesian product, and of Π uₖ for the other two. The
     mean of uₖ tells those apart: u = λ in a Kronecker product, and u = 1 + aλ in a strong one.
     """
-    cells = Cells.sample(logs)
+    cells = LogVariances.sample(logs)
     fits = [_alternate(kind, cells, start, sizes) for start in _starts(kind, logs, sizes)]
     squares, vectors = min(fits, key=lambda fit: fit[0])
     scales = np.array([u.std() / size for u, size in zip(vectors, sizes, strict=True)])
@@ -118,7 +118,7 @@ def fit_spectra(kind: str, logs: np.ndarray, sizes: Sequence[float]) -> Fit:
         scales /= np.abs([u.mean() for u in vectors])
     elif kind == "kronecker":
         scales[:] = 1
-    return Fit(scales, squares, sum(logs.shape) - logs.ndim + cells.pieces + 3)
+    return KindFit(scales, squares, sum(logs.shape) - logs.ndim + cells.pieces + 3)
 
 
 def _starts(kind: str, logs: np.ndarray, sizes: Sequence[float]) -> list[list[np.ndarray]]:
@@ -138,7 +138,7 @@ def _starts(kind: str, logs: np.ndarray, sizes: Sequence[float]) -> list[list[np
 
 
 def _alternate(
-    kind: str, cells: Cells, vectors: list[np.ndarray], sizes: Sequence[float]
+    kind: str, cells: LogVariances, vectors: list[np.ndarray], sizes: Sequence[float]
 ) -> tuple[float, list[np.ndarray]]:
     """Refit the spline, then take a damped Gauss-Newton step in one mode, and so on in turn."""
     best = (math.inf, vectors)

@@ -10,14 +10,15 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
-from daskgraph.analysis.kind_fit import Cells, Fit, fit_scales, fit_spectra
-from daskgraph.analysis.passes import anomalies, bases_of_data, live_eigenpairs, spectral_variances
-from daskgraph.api import mode_covariances
+from daskgraph.analysis.kind_fit import KindFit, LogVariances, fit_scales, fit_spectra
+from daskgraph.analysis.spectral_passes import Signals, live_eigenpairs
+from daskgraph.covariance.passes import find_anomalies
 from daskgraph.errors import InputError, InputTypeError, listing
 from daskgraph.product.alignment import node_axis, node_order
 from daskgraph.product.kinds import KINDS, adjacency_values
 from daskgraph.sources.lazy_array import Dims, Source, as_names
 from daskgraph.sources.opening import open_source
+from daskgraph.streaming.engine import Stream, parse_budget
 
 # The winner must leave this many times less unexplained than each rival. Errors in the factors
 # move the misfits too, so a test against sampling noise alone would be far too sure.
@@ -42,11 +43,20 @@ class _Default(enum.Enum):
 class ProductKind:
     """The answer of `identify_product`.
 
-    `kind` is None when the data cannot tell, and `reason` says why. `scales` multiplies each
-    adjacency before the product is taken: only their ratios matter to a Cartesian product, and
-    they are all 1 for a Kronecker one. `evidence` gives each kind the factor by which it fits
-    better than its best rival; it takes 4 to be chosen. `unexplained` is the share of the pattern
-    in the variances, noise aside, that each kind leaves.
+    Attributes
+    ----------
+    kind : {"cartesian", "kronecker", "strong"} or None
+        None when the data cannot tell.
+    scales : dict
+        What multiplies each mode's adjacency before the product is taken. Only their ratios matter
+        to a Cartesian product, and they are all 1 for a Kronecker one.
+    evidence : dict
+        For each kind, the factor by which it fits better than its best rival. It takes 4 to be
+        chosen.
+    unexplained : dict
+        For each kind, the share of the pattern in the variances, noise aside, that it leaves.
+    reason : str
+        The verdict in a sentence.
     """
 
     kind: str | None
@@ -57,29 +67,51 @@ class ProductKind:
 
 
 @dataclass(frozen=True)
-class _Look:
+class _Comparison:
     """The three fits in one basis."""
 
-    fits: dict[str, Fit]
+    fits: dict[str, KindFit]
     unexplained: dict[str, float]
 
 
 def identify_product(
-    data: Any,
+    data: object,
     graphs: Mapping[Hashable, Any],
     *,
     sample_dims: Dims | _Default = _Default.AS_LEARNED,
     variable: Hashable | None = None,
+    memory_limit: int | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> ProductKind:
     """Find whether the data follow the Cartesian, Kronecker or strong product of `graphs`.
 
     In the factors' eigenbases, the data's variance is a smooth function of the right product's
-    eigenvalue. One streamed pass tests that. If it does not decide, another tries the factors'
-    Laplacians, and then four more try bases taken from the data, with the eigenvalues fitted too.
+    eigenvalue. One read finds the means, and a second tests that. If it does not decide, another
+    tries the factors' Laplacians, and then three more try bases taken from the data.
 
-    `data` is any source that `learn` takes. `graphs` is the result of `learn`, whose sample
-    dimensions, centring and standardising are used again, or a dict of adjacencies by mode.
+    Parameters
+    ----------
+    data
+        Any data that `learn` takes.
+    graphs : FactorGraphs or dict
+        The result of `learn`, whose sample dimensions, centring and standardising are used again.
+        Or a dict of adjacencies by mode.
+    sample_dims : str, int, list of them, or None, optional
+        By default those of `graphs`, or for a dict, every dimension that has no graph.
+    variable, memory_limit, storage_options, progress
+        See `learn`.
+
+    Returns
+    -------
+    ProductKind
+
+    Examples
+    --------
+    >>> truth = {"a": dg.synthetic.hubs(12, seed=0), "b": dg.synthetic.hubs(10, seed=1)}
+    >>> data = dg.synthetic.diffused_signals(truth, "strong", n_samples=3000, seed=0)
+    >>> dg.identify_product(data, truth).kind
+    'strong'
     """
     if not isinstance(graphs, Mapping):
         raise InputTypeError("graphs must be the result of learn, or a dict of adjacencies.")
@@ -90,7 +122,7 @@ def identify_product(
         sample_dims = learned["sample_dims"]
     samples = None if isinstance(sample_dims, _Default) else as_names(sample_dims)
     source = _open(data, variable, learned.get("variable"), samples, storage_options)
-    array = source.to_dataarray()
+    array = xr.DataArray(np.broadcast_to(0, source.shape), source.coords, source.dims)  # for labels
     factors = {mode: _aligned(graph, mode, array) for mode, graph in graphs.items()}
     samples = list(source.find_dims(set(array.dims) - set(graphs) if samples is None else samples))
     if shared := set(samples) & set(graphs):
@@ -102,18 +134,15 @@ def identify_product(
     factors = {mode: weights for mode, weights in factors.items() if weights.any()}
     if len(factors) < 2:
         return ProductKind(None, {}, {}, {}, "Fewer than two of the factors have edges.")
-    return _identify(array.transpose(..., *factors), factors, samples, how)
+    stream = Stream(source, tuple(samples), parse_budget(memory_limit), progress)
+    return _identify(Signals(stream, list(factors), find_anomalies(stream, **how)), factors)
 
 
-def _identify(
-    data: xr.DataArray, factors: Mapping[Hashable, np.ndarray], samples: list, how: dict[str, Any]
-) -> ProductKind:
-    """`data` has the modes of `factors` last, and `how` says how to centre and standardise."""
-    modes, axes = list(factors), tuple(data.dims.index(dim) for dim in samples)
-    tried = []
+def _identify(signals: Signals, factors: Mapping[Hashable, np.ndarray]) -> ProductKind:
+    modes, tried = list(factors), []
     for shifts in (factors.values(), map(_laplacian_shift, factors.values())):
         spectra, bases = zip(*map(live_eigenpairs, shifts), strict=True)
-        variances, count = spectral_variances(data.data, axes, bases, **how)
+        variances, count = signals.variances(bases)
         look = _with_known_spectra(variances, count, spectra)
         tried.append((_logs(variances).mean() + np.log(variances.max()), look, spectra))
         # The basis that decorrelates the data best has the least product of variances.
@@ -122,12 +151,7 @@ def _identify(
         if answer.kind is not None and answer.evidence[answer.kind] >= DECISIVE:
             return answer
 
-    covariances = mode_covariances(
-        data, sample_dims=samples or None, modes=modes, max_nodes=max(data.shape), **how
-    )
-    signals = anomalies(data.data, axes, **how)
-    own_bases = bases_of_data(signals, [covariances[mode].values for mode in modes])
-    variances, count = spectral_variances(signals, axes, own_bases, center=False, standardize=False)
+    variances, count = signals.variances(signals.own_bases())
     sizes = [float(np.sqrt(np.mean(spectrum**2))) for spectrum in spectra]
     return _decide([first, _with_fitted_spectra(variances, count, sizes)], modes)
 
@@ -158,20 +182,24 @@ def _aligned(graph: Any, mode: Hashable, data: xr.DataArray) -> np.ndarray:
     return weights[np.ix_(order, order)] / (np.abs(weights).max() or 1)
 
 
-def _with_known_spectra(variances: np.ndarray, count: float, spectra: Sequence) -> _Look | None:
+def _with_known_spectra(
+    variances: np.ndarray, count: float, spectra: Sequence
+) -> _Comparison | None:
     logs = _logs(variances)
     fits = {kind: fit_scales(kind, logs, spectra) for kind in KINDS}
     # A strong product of very light or heavy edges stands only if it clearly beats its two limits.
     extreme = fits | {"strong": fit_scales("strong", logs, spectra, full_range=True)}
-    look, limits = _look(extreme, logs, count), ("cartesian", "kronecker")
+    look, limits = _compare(extreme, logs, count), ("cartesian", "kronecker")
     if look and look.unexplained["strong"] < min(look.unexplained[k] for k in limits) / CLEARLY:
         fits = min(fits, extreme, key=lambda each: each["strong"].squares)
-    return _look(fits, logs, count)
+    return _compare(fits, logs, count)
 
 
-def _with_fitted_spectra(variances: np.ndarray, count: float, sizes: Sequence) -> _Look | None:
+def _with_fitted_spectra(
+    variances: np.ndarray, count: float, sizes: Sequence
+) -> _Comparison | None:
     logs = _logs(variances)
-    return _look({kind: fit_spectra(kind, logs, sizes) for kind in KINDS}, logs, count)
+    return _compare({kind: fit_spectra(kind, logs, sizes) for kind in KINDS}, logs, count)
 
 
 def _logs(variances: np.ndarray) -> np.ndarray:
@@ -180,9 +208,9 @@ def _logs(variances: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(variances / variances.max(), 1e-12))
 
 
-def _look(fits: dict[str, Fit], logs: np.ndarray, count: float) -> _Look | None:
+def _compare(fits: dict[str, KindFit], logs: np.ndarray, count: float) -> _Comparison | None:
     """Each fit's misfit over the spread of the log variances, both net of sampling noise."""
-    fitted = Cells.sample(logs).logs
+    fitted = LogVariances.sample(logs).logs
     n_cells = len(fitted)
     noise = float(scipy.special.polygamma(1, count / 2))  # the variance of log χ²
     chance = CHANCE * noise * sum(size**2 / 2 for size in logs.shape) / logs.size
@@ -191,10 +219,10 @@ def _look(fits: dict[str, Fit], logs: np.ndarray, count: float) -> _Look | None:
         return None
     misfits = {kind: fit.squares / (n_cells - fit.n_parameters) for kind, fit in fits.items()}
     floor = min(noise, *misfits.values()) - RESOLUTION * sum(logs.shape) * noise / n_cells
-    return _Look(fits, {kind: float((m - floor) / pattern) for kind, m in misfits.items()})
+    return _Comparison(fits, {kind: float((m - floor) / pattern) for kind, m in misfits.items()})
 
 
-def _decide(looks: Sequence[_Look | None], modes: Sequence[Hashable]) -> ProductKind:
+def _decide(looks: Sequence[_Comparison | None], modes: Sequence[Hashable]) -> ProductKind:
     usable = [look for look in looks if look is not None]
     if not usable:
         reason = "There are too few samples or nodes to see a pattern in the variances."

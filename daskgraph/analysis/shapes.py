@@ -1,21 +1,23 @@
 """Which shape a flat signal had before it was flattened."""
 
+import functools
 import math
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 
-from daskgraph.analysis.passes import anomalies, check_finite
-from daskgraph.errors import DaskGraphWarning, InputError, listing
-from daskgraph.product.modewise import gather_samples, multiply_modes
+from daskgraph.analysis.spectral_passes import Signals
+from daskgraph.covariance.passes import find_anomalies
+from daskgraph.covariance.sums import mode_gram
+from daskgraph.errors import InputError, listing
+from daskgraph.product.modewise import multiply_modes
+from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.lazy_array import Dims
 from daskgraph.sources.opening import open_source
+from daskgraph.streaming.engine import Stream, parse_budget
 
 Shape = tuple[int, ...]
 
@@ -32,13 +34,15 @@ class RankedShape:
 
 
 def rank_shapes(
-    data: Any,
+    data: object,
     *,
     sample_dims: Dims,
     n_factors: int | Sequence[int] = 2,
     max_nodes: int = 2000,
     variable: Hashable | None = None,
+    memory_limit: int | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
 ) -> list[RankedShape]:
     """Rank the ways to fold a flat signal of N nodes into modes, best first, from the data alone.
 
@@ -46,8 +50,30 @@ def rank_shapes(
     the product. So each shape is scored by the Gaussian likelihood of independent coefficients in
     that basis, -n/2 Σ log variance, less one for each free parameter of the bases (Akaike).
 
-    `data` is any source that `learn` takes, with one dimension besides `sample_dims`; it is read
-    three times. The shapes tried have `n_factors` modes, of 2 to `max_nodes` nodes each.
+    Parameters
+    ----------
+    data
+        Any data that `learn` takes, with one dimension besides the samples. It is read three times.
+    sample_dims : str, int or list of them
+        The dimensions that hold repeated observations.
+    n_factors : int or list of int
+        The numbers of modes to try.
+    max_nodes : int
+        The largest mode to try.
+    variable, memory_limit, storage_options, progress
+        See `learn`.
+
+    Returns
+    -------
+    list of RankedShape
+        Every shape tried, the likeliest first.
+
+    Examples
+    --------
+    >>> truth = [dg.synthetic.hubs(8, seed=0), dg.synthetic.ring(5)]
+    >>> flat = dg.synthetic.diffused_signals(truth, n_samples=2000, seed=0).values.reshape(-1, 40)
+    >>> dg.rank_shapes(flat, sample_dims=0)[0].shape
+    (8, 5)
     """
     source = open_source(
         data, variable=variable, sample_dims=sample_dims, storage_options=storage_options
@@ -62,31 +88,28 @@ def rank_shapes(
             "Name every sample dimension, and stack the rest into one."
         )
     shapes = _candidates(source.sizes[others[0]], n_factors, max_nodes, n_samples)
-    values = gather_samples(source.to_dataarray().transpose(*samples, ...).data, 1)
-    signals = anomalies(values, tuple(range(len(samples))), center=True, standardize=False)
+    stream = Stream(source, samples, parse_budget(memory_limit), progress)
+    signals = Signals(stream, others, find_anomalies(stream, center=True, standardize=False))
 
-    squares, count, *grams = _sum_blocks(signals, _second_moments, shapes)
-    check_finite(squares)
+    kept = sum(size**2 for shape in shapes for size in shape) + len(shapes) * math.prod(shapes[0])
+    sums = signals.total("covariances", functools.partial(_second_moments, shapes), kept)
+    squares, count = sums["squares"], sums["count"]
     if not squares.any():
         raise InputError("The data are constant or missing throughout, so they have no shape.")
-    bases = [[np.linalg.eigh(gram)[1].T for gram in of_shape] for of_shape in grams]
-    powers = _sum_blocks(signals, _coefficient_squares, bases)
+    bases = {s: [np.linalg.eigh(sums[s, axis])[1].T for axis in range(len(s))] for s in shapes}
+    powers = signals.total("variances", functools.partial(_coefficient_squares, bases), kept)
 
     independent = np.log(np.where(squares > 0, squares, squares.mean())).sum()
     ranking = []
-    for shape, power in zip(shapes, powers, strict=True):
+    for shape, power in powers.items():
         gain = (
             (count - 1) / 2 * (independent - np.log(np.maximum(power, 1e-12 * power.max())).sum())
         )
         ranking.append(RankedShape(shape, float(gain - sum(p * (p - 1) / 2 for p in shape))))
     ranking.sort(key=lambda ranked: -ranked.evidence)
     if ranking[0].evidence < LEAST_EVIDENCE:
-        warnings.warn(
-            "No shape explains the data better than independent nodes do, so the ranking is not "
-            "to be trusted. More samples may help.",
-            DaskGraphWarning,
-            stacklevel=2,
-        )
+        doubt = "No shape explains the data better than independent nodes do"
+        warn([f"{doubt}, so the ranking is not to be trusted. More samples may help."])
     return ranking
 
 
@@ -118,36 +141,11 @@ def _factorisations(n_nodes: int, count: int, largest: int) -> Iterator[Shape]:
                     yield (size, *rest)
 
 
-def _second_moments(block: np.ndarray, shapes: list[Shape]) -> list:
+def _second_moments(shapes: list[Shape], flat: np.ndarray) -> dict[Any, Any]:
     """Each node's sum of squares, the samples present, and each shape's Gram matrices."""
-    flat = block.reshape(-1, block.shape[-1])
-    grams = [[_gram(flat.reshape(-1, *s), axis + 1) for axis in range(len(s))] for s in shapes]
-    return [(flat**2).sum(axis=0), flat.any(axis=1).sum(), *grams]
+    grams = {(s, n): mode_gram(flat.reshape(-1, *s), n + 1) for s in shapes for n in range(len(s))}
+    return {"squares": (flat**2).sum(axis=0), "count": flat.any(axis=1).sum(), **grams}
 
 
-def _gram(values: np.ndarray, axis: int) -> np.ndarray:
-    fibres = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
-    return fibres @ fibres.T
-
-
-def _coefficient_squares(block: np.ndarray, bases: list[list[np.ndarray]]) -> list:
-    return [
-        (multiply_modes(block.reshape(-1, *map(len, of_shape)), of_shape) ** 2).sum(axis=0)
-        for of_shape in bases
-    ]
-
-
-def _sum_blocks(signals: da.Array, measure: Any, argument: list) -> list:
-    """Add up `measure` over blocks of whole samples, so that all shapes share one read."""
-    shared = dask.delayed(argument, traverse=False)
-    blocks = signals.rechunk({signals.ndim - 1: -1}).to_delayed().ravel()
-    parts = [dask.delayed(measure)(block, shared) for block in blocks]
-    while len(parts) > 1:
-        parts = [dask.delayed(_add)(*parts[i : i + 4]) for i in range(0, len(parts), 4)]
-    return parts[0].compute()
-
-
-def _add(*parts: Any) -> Any:
-    if isinstance(parts[0], list):
-        return [_add(*items) for items in zip(*parts, strict=True)]
-    return sum(parts)
+def _coefficient_squares(bases: dict[Shape, list], flat: np.ndarray) -> dict[Shape, np.ndarray]:
+    return {s: (multiply_modes(flat.reshape(-1, *s), v) ** 2).sum(axis=0) for s, v in bases.items()}

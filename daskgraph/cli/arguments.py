@@ -57,8 +57,8 @@ def build_parser() -> argparse.ArgumentParser:
             group(each)
 
     data = "SOURCE --sample-dims DIM"
-    add(commands.learn, f"{data} --output OUT", _data, _output, _method, _tuning, _running)
-    add(commands.plan, data, _data, _method, _where)
+    add(commands.learn, f"{data} --output OUT", _data, _output, _method, _running)
+    add(commands.plan, data, _data, _unused_output, _method, _running)
     add(commands.covariances, f"{data} --output OUT", _data, _output, _adding, _running)
     add(commands.merge, "COVARIANCES ... --output OUT", _parts, _output)
     add(commands.show, "RESULT", _result)
@@ -108,10 +108,15 @@ def _data(parser: argparse.ArgumentParser) -> None:
     add("--max-nodes", type=values.count, metavar="N", help="raise the limit on a mode's size")
 
 
-def _output(parser: argparse.ArgumentParser) -> None:
+def _output(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, type=values.path, metavar="OUT", help="a path or URL")
+    add("-o", "--output", required=required, type=values.path, metavar="OUT", help="a path or URL")
     add("--overwrite", action="store_true", help="replace an earlier result at OUT")
+
+
+def _unused_output(parser: argparse.ArgumentParser) -> None:
+    """So that a line for learn can be planned by changing one word."""
+    _output(parser, required=False)
 
 
 def _method(parser: argparse.ArgumentParser) -> None:
@@ -126,10 +131,7 @@ def _method(parser: argparse.ArgumentParser) -> None:
         metavar="RESAMPLES",
         help="find the share of resamples in which each edge appears",
     )
-
-
-def _tuning(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add(
         "--option",
         action="append",
         type=values.option,
@@ -158,10 +160,6 @@ def _running(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="keep finished work here, so that the same command resumes",
     )
-    _where(parser)
-
-
-def _where(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "where it runs", "By default, in threads, on the cores and memory of this allocation."
     )

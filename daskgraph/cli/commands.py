@@ -30,17 +30,15 @@ FORMATS = ("csv", "graphml", "png", "svg", "pdf")
 
 def learn(args: Namespace) -> Report:
     """Learn one graph for each mode, from data or from saved covariances."""
-    options = dict(args.option)
-    solvers.check_method(args.method, options)
+    how = _options(args) | _method_options(args)
     _check_output(args, "graphs")
-    how = _data_options(args) | _run_options(args) | _method_options(args) | options
     source = _source(args, covariances_serve=True)
     return _saved(args, lambda: compute(args, lambda: api.learn(source, **how)))
 
 
 def plan(args: Namespace) -> Report:
     """Say what learn would read, run and hold, without reading any values."""
-    source, how = _source(args), _data_options(args) | _method_options(args)
+    source, how = _source(args, covariances_serve=True), _options(args) | _method_options(args)
     return reports.of_plan(compute(args, lambda: api.plan(source, **how)))
 
 
@@ -51,7 +49,7 @@ def covariances(args: Namespace) -> Report:
     if args.add_to:
         earlier = _load(args.add_to, ModeCovariances, args)
         _inherit_options(args, earlier.provenance)
-    how = _data_options(args) | _run_options(args)
+    how = _options(args)
     how.update(blocks=args.blocks, add_to=earlier)
     source = _source(args, args.part)
     if args.part and args.checkpoint:  # so that the tasks of an array can share one --checkpoint
@@ -200,16 +198,14 @@ def _inherit_options(args: Namespace, provenance: dict[str, Any]) -> None:
     args.standardize |= provenance["standardize"]
 
 
-def _data_options(args: Namespace) -> dict[str, Any]:
+def _options(args: Namespace) -> dict[str, Any]:
     names = ("variable", "modes", "standardize", "memory_limit", "max_nodes", "storage_options")
     options = {name: getattr(args, name) for name in names} | {"center": not args.no_center}
+    options |= {"checkpoint": args.checkpoint, "progress": False if args.quiet else None}
     given = args.single_tensor or args.sample_dims is not None
     return options | ({"sample_dims": args.sample_dims} if given else {})
 
 
 def _method_options(args: Namespace) -> dict[str, Any]:
-    return {"method": args.method, "stability": args.stability}
-
-
-def _run_options(args: Namespace) -> dict[str, Any]:
-    return {"checkpoint": args.checkpoint, "progress": False if args.quiet else None}
+    solvers.check_method(args.method, options := dict(args.option))
+    return {"method": args.method, "stability": args.stability, **options}

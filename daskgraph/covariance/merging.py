@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from daskgraph.covariance import counted_samples, fibre_sums
-from daskgraph.covariance.statistics import Frame, State
-from daskgraph.covariance.sums import Cells, Products
+from daskgraph.covariance.statistics import Scope, Statistics
+from daskgraph.covariance.sums import CellSums, GramSums
 from daskgraph.errors import InputError
 from daskgraph.labels import same_nodes
 
 BLOCKS = 20  # enough for many distinct halves, and few enough that each outlasts the data's memory
 
 
-def check_mergeable(mine: Frame, theirs: Frame) -> None:
+def check_mergeable(mine: Scope, theirs: Scope) -> None:
     """Refuse sums of other data or options, or of samples that were already counted."""
     here, there = _facts(mine), _facts(theirs)
     differences = [
@@ -46,19 +46,19 @@ def check_mergeable(mine: Frame, theirs: Frame) -> None:
         )
 
 
-def _facts(frame: Frame) -> dict[str, object]:
-    return frame.settings.describe() | {
-        "dimensions": [(str(dim), size) for dim, size in frame.sizes.items()],
-        "variable": frame.variable and frame.variable.rpartition("/")[2],  # groups may be years
-        "units": frame.units,
+def _facts(scope: Scope) -> dict[str, object]:
+    return scope.settings.describe() | {
+        "dimensions": [(str(dim), size) for dim, size in scope.sizes.items()],
+        "variable": scope.variable and scope.variable.rpartition("/")[2],  # groups may be years
+        "units": scope.units,
     }
 
 
-def check_can_grow(state: State) -> None:
+def check_can_grow(statistics: Statistics) -> None:
     """Refuse sums that could not follow a move of the cells' means and deviations."""
-    if state.cells is None or state.shared or state.products.fibres:
+    if statistics.cells is None or statistics.shared or statistics.gram_sums.fibres:
         return
-    cause = "standardize=True" if state.frame.settings.standardize else "scattered gaps"
+    cause = "standardize=True" if statistics.scope.settings.standardize else "scattered gaps"
     raise InputError(
         f"These covariances cannot be merged exactly. With {cause}, that takes sums for each "
         f"fibre, which are kept only if they fit memory_limit and the cells times the nodes of "
@@ -67,70 +67,72 @@ def check_can_grow(state: State) -> None:
     )
 
 
-def merge(mine: State, theirs: State) -> State:
-    """Return the state that one pass over both sets of samples would give."""
-    check_mergeable(mine.frame, theirs.frame)
+def merge(mine: Statistics, theirs: Statistics) -> Statistics:
+    """Return the statistics that one pass over both sets of samples would give."""
+    check_mergeable(mine.scope, theirs.scope)
     parts = (mine, theirs)
     for part in parts:
         check_can_grow(part)
-    samples = mine.frame.samples + theirs.frame.samples
-    frame = replace(
-        mine.frame,
+    samples = mine.scope.samples + theirs.scope.samples
+    scope = replace(
+        mine.scope,
         samples=samples,
-        boxes=counted_samples.union(mine.frame.boxes, theirs.frame.boxes),
-        sources=tuple(dict.fromkeys(mine.frame.sources + theirs.frame.sources)),
+        boxes=counted_samples.union(mine.scope.boxes, theirs.scope.boxes),
+        sources=tuple(dict.fromkeys(mine.scope.sources + theirs.scope.sources)),
     )
-    cells, shared, moved = None, False, [part.products for part in parts]
+    cells, shared, moved = None, False, [part.gram_sums for part in parts]
     if mine.cells and theirs.cells:
         cells = mine.cells.merge(theirs.cells)
         shared = mine.shared and theirs.shared
         shared &= cells.share_samples(mine.cells.count.max() + theirs.cells.count.max())
         moved = [_about(cells, part, shared) for part in parts]
-    products = moved[0] + moved[1]
+    gram_sums = moved[0] + moved[1]
     # The step from one part to the other is unknown, so it is taken to be of average size.
     stretch = (samples - 1) / max(samples - 2, 1)
-    steps = {axis: values * stretch for axis, values in products.steps.items()}
-    by_fibre = products.fibres if all(each.fibres for each in moved) else {}
-    products = replace(products, steps=steps, fibres=by_fibre)
-    return State(frame, products, cells, shared, _blocks(parts, moved))
+    steps = {axis: values * stretch for axis, values in gram_sums.steps.items()}
+    by_fibre = gram_sums.fibres if all(each.fibres for each in moved) else {}
+    gram_sums = replace(gram_sums, steps=steps, fibres=by_fibre)
+    most = max(mine.most_blocks, theirs.most_blocks) if mine.blocks and theirs.blocks else 0
+    return Statistics(scope, gram_sums, cells, shared, _blocks(parts, moved, most), most)
 
 
-def _about(cells: Cells, part: State, shared: bool) -> Products:
+def _about(cells: CellSums, part: Statistics, shared: bool) -> GramSums:
     """Take a part's sums about the merged cells, by fibre if later merges will need that."""
     assert part.cells is not None
-    settings, products = part.frame.settings, part.products
-    by_fibre = products.fibres
+    settings, gram_sums = part.scope.settings, part.gram_sums
+    by_fibre = gram_sums.fibres
     if not by_fibre:
-        entries = cells.count.size * sum(map(len, products.grams.values()))
+        entries = cells.count.size * sum(map(len, gram_sums.grams.values()))
         if shared or entries > fibre_sums.MOST_ENTRIES:
-            return products.moved(part.cells, cells.mean)
+            return gram_sums.moved(part.cells, cells.mean)
         by_fibre = {
             axis: fibre_sums.from_shared_samples(gram, part.cells.count, axis)
-            for axis, gram in products.grams.items()
+            for axis, gram in gram_sums.grams.items()
         }
     offset = (part.cells.mean - cells.mean) * settings.center
     scale = cells.inverse_deviation() if settings.standardize else None
     by_fibre = {axis: fibre_sums.moved(sums, offset, axis) for axis, sums in by_fibre.items()}
     grams = {axis: fibre_sums.pooled(sums, scale, axis) for axis, sums in by_fibre.items()}
-    return replace(products, grams=grams, fibres=by_fibre)
+    return replace(gram_sums, grams=grams, fibres=by_fibre)
 
 
-def _blocks(parts: Sequence[State], moved: Sequence[Products]) -> tuple[Products, ...]:
+def _blocks(
+    parts: Sequence[Statistics], moved: Sequence[GramSums], most: int
+) -> tuple[GramSums, ...]:
     """Keep both parts' blocks, then pool the smallest neighbours so that they do not multiply."""
-    if not all(part.blocks for part in parts):
+    if not most:
         return ()
-    most = max(BLOCKS, *(len(part.blocks) for part in parts))
-    samples = sum(part.frame.samples for part in parts)
-    blocks: list[Products] = []
+    samples = sum(part.scope.samples for part in parts)
+    blocks: list[GramSums] = []
     for part, whole in zip(parts, moved, strict=True):
-        if len(part.blocks) == 1 or part.frame.samples * most <= samples:
-            blocks.append(Products(whole.grams, whole.counts))
+        if len(part.blocks) == 1 or part.scope.samples * most <= samples:
+            blocks.append(GramSums(whole.grams, whole.counts))
         elif part.shared:  # the move of the mean adds a Gram matrix, which its blocks share
             added = {
                 axis: (whole.grams[axis] - gram) / len(part.blocks)
-                for axis, gram in part.products.grams.items()
+                for axis, gram in part.gram_sums.grams.items()
             }
-            blocks += [block + Products(added, {}) for block in part.blocks]
+            blocks += [block + GramSums(added, {}) for block in part.blocks]
         else:  # these stay about their own part's mean, which serves for resampling
             blocks += part.blocks
     while len(blocks) > most:

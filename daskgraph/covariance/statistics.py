@@ -1,4 +1,4 @@
-"""Everything that is known about a set of samples."""
+"""The finished sums of a set of samples, and what can be worked out from them."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 
 from daskgraph.covariance import counted_samples
 from daskgraph.covariance.settings import Settings
-from daskgraph.covariance.sums import Array, Cells, Products, node_sums
+from daskgraph.covariance.sums import Array, CellSums, GramSums, node_sums
 
 _HARMLESS_GAPS = 0.02  # as a share of a node's samples, which weakens its correlations by 1%
 _RANGE_OF_CHANCE = 8  # standard deviations between the extremes of thousands of nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Scope:
     """What the sums are of: the variable, its cells and its samples."""
 
     settings: Settings
+    dims: tuple[Hashable, ...]  # of the data, in their order; empty if that is not known
     sizes: Mapping[Hashable, int]  # of the cell dimensions, in the data's order
     labels: Mapping[Hashable, xr.Coordinates]
     samples: int
@@ -34,12 +35,15 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    frame: Frame
-    products: Products
-    cells: Cells | None  # None without sample dimensions, or if nothing was subtracted or divided
+class Statistics:
+    """The sums behind one `ModeCovariances`, from which it can be merged and resampled."""
+
+    scope: Scope
+    gram_sums: GramSums
+    cells: CellSums | None  # None for a single tensor, or if nothing was subtracted or divided
     shared: bool  # whether each cell has all of the samples or none
-    blocks: tuple[Products, ...] = ()
+    blocks: tuple[GramSums, ...] = ()
+    most_blocks: int = 0  # as asked for; there are fewer while there are fewer samples
 
 
 def normalised(gram: Array, count: Array) -> Array:
@@ -48,14 +52,16 @@ def normalised(gram: Array, count: Array) -> Array:
     return gram / np.outer(root, root)
 
 
-def nodes_with_outages(state: State, axis: int) -> NDArray[np.intp]:
+def nodes_with_outages(statistics: Statistics, axis: int) -> NDArray[np.intp]:
     """Return the nodes that lack more of their samples than evenly scattered gaps would explain.
 
-    Cells that never have a value are left out. Without each cell's count, they cannot be.
+    CellSums that never have a value are left out. Without each cell's count, they cannot be.
     """
-    if state.cells is None and len(state.frame.sizes) > 1:
+    if statistics.cells is None and len(statistics.scope.sizes) > 1:
         return np.arange(0)
-    count = state.products.counts[axis] if state.cells is None else state.cells.count
+    count = (
+        statistics.gram_sums.counts[axis] if statistics.cells is None else statistics.cells.count
+    )
     possible = node_sums((count > 0) * count.max(), axis)
     live = np.flatnonzero(possible)
     if not len(live):
@@ -65,7 +71,7 @@ def nodes_with_outages(state: State, axis: int) -> NDArray[np.intp]:
     return live[missing - missing.min() > max(_HARMLESS_GAPS, _RANGE_OF_CHANCE * chance)]
 
 
-def effective_samples(state: State, axis: int, nominal: float) -> float:
+def effective_samples(statistics: Statistics, axis: int, nominal: float) -> float:
     """Return a cautious count of a mode's independent fibres.
 
     Two series with lag-one correlations ρ₁ and ρ₂ count for (1 - ρ₁ρ₂) / (1 + ρ₁ρ₂) of their
@@ -73,20 +79,20 @@ def effective_samples(state: State, axis: int, nominal: float) -> float:
     counts for tr(C)² / ‖C‖² nodes (Bretherton et al. 1999). The share is rounded to a power of √2,
     so that rounding in the sums cannot change a graph.
     """
-    settings, products = state.frame.settings, state.products
-    squares = np.diag(products.grams[axis])
+    settings, gram_sums = statistics.scope.settings, statistics.gram_sums
+    squares = np.diag(gram_sums.grams[axis])
     share, energy = 1.0, squares.sum()
-    all_but_one = 1 - 1 / max(state.frame.samples, 2)
+    all_but_one = 1 - 1 / max(statistics.scope.samples, 2)
     if settings.center and settings.sample_dims:
         share *= all_but_one
-    if axis in products.steps and products.steps[axis].any():
+    if axis in gram_sums.steps and gram_sums.steps[axis].any():
         expected = 2 * squares[squares > 0] * (1 if settings.center else all_but_one)
-        correlations = np.abs(1 - products.steps[axis][squares > 0] / expected)
+        correlations = np.abs(1 - gram_sums.steps[axis][squares > 0] / expected)
         slowest = min(np.sort(correlations)[-2:].prod(), 1)
         share *= (1 - slowest) / (1 + slowest)
-    for other, gram in products.grams.items():
+    for other, gram in gram_sums.grams.items():
         if other != axis and energy > 0:
             live = np.count_nonzero(np.diag(gram))
-            chance = 1 / products.counts[other].max()  # what sampling alone adds to the norm
+            chance = 1 / gram_sums.counts[other].max()  # what sampling alone adds to the norm
             share /= max(1.0, live * (np.square(gram / energy).sum() - chance))
     return max(1.0, nominal * 2 ** (round(2 * math.log2(max(share, 1e-300))) / 2))

@@ -5,16 +5,16 @@ their axis among the cells.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from daskgraph.streaming.batches import Array
+from daskgraph.streaming.summary import add_by_key
 
 
-def cell_gram(values: Array, axis: int) -> Array:
+def mode_gram(values: Array, axis: int) -> Array:
+    """Return X Xᵀ, where X has one row for each position along `axis`."""
     unfolded = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
     return unfolded @ unfolded.T
 
@@ -23,19 +23,15 @@ def node_sums(values: Array, axis: int) -> Array:
     return values.sum(tuple(other for other in range(values.ndim) if other != axis))
 
 
-def add_by_key(first: Mapping[int, Array], second: Mapping[int, Array]) -> dict[int, Array]:
-    return {**first, **second} | {k: first[k] + second[k] for k in first.keys() & second.keys()}
-
-
 @dataclass(frozen=True)
-class Cells:
+class CellSums:
     """Each cell's count of values, their mean, and optionally their squares about it."""
 
     count: Array
     mean: Array
     squares: Array | None = None
 
-    def merge(self, other: "Cells") -> "Cells":
+    def merge(self, other: "CellSums") -> "CellSums":
         """Combine two sets of samples (Chan, Golub and LeVeque 1983)."""
         count = self.count + other.count
         share = other.count / np.maximum(count, 1)
@@ -43,7 +39,7 @@ class Cells:
         squares = None
         if self.squares is not None and other.squares is not None:
             squares = self.squares + other.squares + gap * gap * self.count * share
-        return Cells(count, self.mean + gap * share, squares)
+        return CellSums(count, self.mean + gap * share, squares)
 
     def share_samples(self, samples: float) -> bool:
         """Whether each cell has all of the samples or none, so that one pass can centre them."""
@@ -57,59 +53,63 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Products:
+class GramSums:
     """Sums over anomalies. Those about the same centre add."""
 
-    grams: dict[int, Array]
-    counts: dict[int, Array]  # values present at each node
+    grams: dict[int, Array] = field(default_factory=dict)
+    counts: dict[int, Array] = field(default_factory=dict)  # values present at each node
     # Each node's squared differences of consecutive samples, which show their dependence.
     steps: dict[int, Array] = field(default_factory=dict)
-    fibres: dict[int, Array] = field(default_factory=dict)  # see fibres.py
+    fibres: dict[int, Array] = field(default_factory=dict)  # see fibre_sums.py
 
-    def __add__(self, other: "Products") -> "Products":
-        return Products(
+    def __add__(self, other: "GramSums") -> "GramSums":
+        return GramSums(
             add_by_key(self.grams, other.grams),
             add_by_key(self.counts, other.counts),
             add_by_key(self.steps, other.steps),
             add_by_key(self.fibres, other.fibres),
         )
 
-    def widened(self, spread: Array) -> "Products":
+    def widened(self, spread: Array) -> "GramSums":
         """Add the Grams of one more sample, as a move away from the mean does."""
-        grams = {axis: old + cell_gram(spread, axis) for axis, old in self.grams.items()}
+        grams = {axis: old + mode_gram(spread, axis) for axis, old in self.grams.items()}
         return replace(self, grams=grams)
 
-    def moved(self, cells: Cells, centre: Array) -> "Products":
-        """Take the products about `centre`, not the mean of `cells`, which share their samples."""
+    def moved(self, cells: CellSums, centre: Array) -> "GramSums":
+        """Take the sums about `centre`, not the mean of `cells`, which share their samples."""
         return self.widened(np.sqrt(cells.count) * (cells.mean - centre))
 
 
 @dataclass(frozen=True)
-class Moments:
+class RunSums:
     """What a run of consecutive samples contributes, within one region of cells.
 
-    With `cells`, the products are about the run's own mean, and are None once scattered gaps have
+    With `cells`, the Gram sums are about the run's own mean, and are None once scattered gaps have
     made that impossible. Without, they are about a centre that was known beforehand.
     """
 
     samples: int  # those with any value
-    cells: Cells | None
-    products: Products | None
+    cells: CellSums | None
+    gram_sums: GramSums | None
     ends: Array | None = None  # the first and the last sample
 
-    def merge(self, later: "Moments") -> "Moments":
+    def merge(self, later: "RunSums") -> "RunSums":
         if not self.samples or not later.samples:
             return self if self.samples else later
         samples = self.samples + later.samples
         cells = self.cells and later.cells and self.cells.merge(later.cells)
-        if not self.products or not later.products or (cells and not cells.share_samples(samples)):
-            return Moments(samples, cells, None)
-        products = self.products + later.products
+        if (
+            not self.gram_sums
+            or not later.gram_sums
+            or (cells and not cells.share_samples(samples))
+        ):
+            return RunSums(samples, cells, None)
+        gram_sums = self.gram_sums + later.gram_sums
         if self.cells and later.cells:
             weight = math.sqrt(self.samples * later.samples / samples)
-            products = products.widened(weight * (later.cells.mean - self.cells.mean))
+            gram_sums = gram_sums.widened(weight * (later.cells.mean - self.cells.mean))
         if self.ends is None or later.ends is None:
-            return Moments(samples, cells, products)
+            return RunSums(samples, cells, gram_sums)
         step = np.square(later.ends[0] - self.ends[1])
-        products += Products({}, {}, {axis: node_sums(step, axis) for axis in products.grams})
-        return Moments(samples, cells, products, np.stack([self.ends[0], later.ends[1]]))
+        gram_sums += GramSums({}, {}, {axis: node_sums(step, axis) for axis in gram_sums.grams})
+        return RunSums(samples, cells, gram_sums, np.stack([self.ends[0], later.ends[1]]))

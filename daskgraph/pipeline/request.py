@@ -1,27 +1,40 @@
-"""Check a call's arguments against its source, and plan it. Nothing here reads values."""
+"""A call's arguments, checked against its source and planned. Nothing here reads values."""
 
+import difflib
 import enum
+import hashlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
+from dask.utils import format_bytes
 
 from daskgraph import solvers
-from daskgraph.covariance import settings as request
-from daskgraph.covariance.passes import Stream
-from daskgraph.errors import InputError, InputTypeError, listing, unknown_name
-from daskgraph.pipeline.plan import plan_reading
+from daskgraph.covariance.merging import BLOCKS
+from daskgraph.covariance.passes import CovariancePasses
+from daskgraph.covariance.settings import check_samples, choose_settings
+from daskgraph.covariance.statistics import Scope
+from daskgraph.errors import (
+    InputError,
+    InputTypeError,
+    LimitError,
+    UnknownNameError,
+    listing,
+    unknown_name,
+)
 from daskgraph.pipeline.solve_tasks import Learner
-from daskgraph.results.mode_covariances import ModeCovariances
-from daskgraph.runtime.scheduler import memory_a_task
-from daskgraph.sources.lazy_array import Dims, as_names
+from daskgraph.sources.fingerprint import fingerprint
+from daskgraph.sources.lazy_array import Dims, as_names, find_dims
 from daskgraph.sources.opening import open_source
 from daskgraph.storage.location import Location, PathLike
 from daskgraph.streaming.checkpoint import Checkpoint, read_manifest
+from daskgraph.streaming.engine import Stream, parse_budget
+from daskgraph.streaming.grouping import group_samples
 
+MAX_NODES = 10_000
 _GRAM_COPIES = 4
+_RESAMPLES = 50
 
 
 class _Required(enum.Enum):
@@ -34,39 +47,44 @@ class _Required(enum.Enum):
 REQUIRED = _Required.REQUIRED  # None cannot be the default, since it means a single tensor
 
 
-def check_modes(sizes: Mapping[Hashable, int], method: str | None, max_nodes: int | None) -> None:
-    """Refuse a mode that is too large to solve by `method`, or without one, to hold."""
-    if not isinstance(max_nodes, int | float | np.integer | None):
-        raise InputTypeError(f"max_nodes={max_nodes!r} must be a number, such as 20_000.")
-    limit = max_nodes or (solvers.max_nodes(method) if method else request.MAX_NODES)
-    for mode, size in sorted(sizes.items(), key=lambda item: -item[1]):
-        needed = solvers.solve_bytes(method, size) if method else _GRAM_COPIES * 8 * size**2
-        request.check_size(mode, size, limit, needed)
-
-
 @dataclass(frozen=True)
-class Call:
-    """The arguments that the public functions share."""
+class Request:
+    """The arguments that the public functions share, under the same names."""
 
-    sample_dims: Dims
-    variable: Hashable | None
-    modes: Dims
-    center: bool
-    standardize: bool
-    memory_limit: int | str | None
-    max_nodes: int | None
-    storage_options: Mapping[str, Any] | None
+    sample_dims: Dims = REQUIRED
+    variable: Any = None
+    modes: Dims = None
+    center: bool = True
+    standardize: bool = False
+    memory_limit: int | str | None = None
+    max_nodes: int | None = None
+    storage_options: Mapping[str, Any] | None = None
     checkpoint: PathLike | None = None
     progress: bool | None = None
+    blocks: int | None = None
+    by: Any = None
+    method: str | None = None  # None if only covariances are wanted
+    options: Mapping[str, Any] = field(default_factory=dict)
+    stability: bool | int = False
 
-    def stream(
-        self,
-        data: Any,
-        method: str | None = None,
-        blocks: int | None = None,
-        by: Hashable | xr.DataArray | None = None,
-        is_addition: bool = False,
-    ) -> Stream:
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Request":
+        """Take a public function's `locals()`, and check what can be checked without a source."""
+        request = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        if "method" in arguments:
+            try:
+                solvers.check_method(arguments["method"], request.options)
+            except UnknownNameError:
+                for name in request.options:  # a misspelt argument arrives as a method's option
+                    if name not in arguments and difflib.get_close_matches(name, arguments, 1, 0.7):
+                        raise unknown_name("argument", name, arguments) from None
+                raise
+        stability = request.stability
+        if not isinstance(stability, int | np.integer | np.bool_) or stability < 0:
+            raise InputError(f"stability={stability!r} must be True, or a number of resamples.")
+        return replace(request, blocks=BLOCKS) if stability else request
+
+    def plan_passes(self, data: Any, is_addition: bool = False) -> CovariancePasses:
         samples = [] if self.sample_dims is REQUIRED else as_names(self.sample_dims)
         source = open_source(
             data, variable=self.variable, sample_dims=samples, storage_options=self.storage_options
@@ -76,29 +94,32 @@ class Call:
                 "sample_dims is required: name the dimensions that hold repeated observations, "
                 f"from {listing(source.dims)}, or pass sample_dims=None for a single tensor."
             )
-        settings = request.choose_settings(
-            source, samples, self.modes, self.center, self.standardize
-        )
+        settings = choose_settings(source, samples, self.modes, self.center, self.standardize)
         if not is_addition:
-            request.check_samples(source, settings)
-        check_modes({mode: source.sizes[mode] for mode in settings.modes}, method, self.max_nodes)
-        grouping = request.group_samples(source, settings, by, blocks)
-        checkpoint, budget = self._checkpoint(), self.memory_limit
-        if checkpoint and budget is None:
+            check_samples(source, settings)
+        self.check_sizes({mode: source.sizes[mode] for mode in settings.modes})
+        grouping = group_samples(source, settings.sample_dims, self.by, self.blocks)
+        budget = parse_budget(self.memory_limit)
+        stream = Stream(source, settings.sample_dims, budget, self.progress, grouping)
+        if self.memory_limit is None:
             # The same budget cuts the same pieces, however many workers there are now.
-            earlier = read_manifest(checkpoint).get("budget")
-            budget = (
-                earlier if isinstance(earlier, int) and earlier <= 2 * memory_a_task() else None
-            )
-        reading = plan_reading(source, settings, grouping, budget)
-        return Stream(source, settings, grouping, reading, checkpoint, self.progress, is_addition)
+            earlier = self._folder and read_manifest(self._folder).get("budget")
+            if not (isinstance(earlier, int) and earlier <= 2 * budget):
+                return CovariancePasses.modestly(stream, settings)
+            stream = replace(stream, budget=earlier)
+        passes = CovariancePasses.within_budget(stream, settings)
+        stream.check_workers(passes.peak_bytes)
+        return passes
 
-    def modes_of(self, covariances: ModeCovariances, method: str) -> dict[Hashable, int]:
+    def sizes_in(self, scope: Scope) -> dict[Hashable, int]:
         """Return the sizes of the modes to solve, refusing options that came too late to apply."""
-        frame = covariances._state.frame
-        settings = frame.settings
+        settings = scope.settings
+
+        def named(dims: Dims) -> list[Hashable]:
+            return list(find_dims(dims, scope.dims)) if scope.dims else as_names(dims)
+
         other_samples = self.sample_dims is not REQUIRED and (
-            set(_named(self.sample_dims)) != set(settings.sample_dims)
+            set(named(self.sample_dims)) != set(settings.sample_dims)
         )
         for name, conflicts in [
             ("sample_dims", other_samples),
@@ -110,29 +131,55 @@ class Call:
                     f"These covariances were computed with {name}={getattr(settings, name)!r}, "
                     f"which cannot be changed now. Pass {name} to mode_covariances instead."
                 )
-        if self.variable is not None and frame.variable not in (None, str(self.variable)):
-            raise unknown_name("variable", self.variable, [frame.variable])
-        chosen = list(covariances) if self.modes is None else _named(self.modes)
+        if self.variable is not None and scope.variable not in (None, str(self.variable)):
+            raise unknown_name("variable", self.variable, [scope.variable])
+        chosen = list(settings.modes) if self.modes is None else named(self.modes)
         for mode in chosen or [None]:
-            if mode not in covariances:
-                raise unknown_name("mode", mode, covariances)
-        sizes = {mode: frame.sizes[mode] for mode in covariances if mode in chosen}
-        check_modes(sizes, method, self.max_nodes)
+            if mode not in settings.modes:
+                raise unknown_name("mode", mode, settings.modes)
+        sizes = {mode: scope.sizes[mode] for mode in settings.modes if mode in chosen}
+        self.check_sizes(sizes)
         return sizes
 
-    def with_checkpoint(self, learner: Learner, stream: Stream | None = None) -> Learner:
-        """Claim the checkpoint for a method, after the data, so that a refusal records nothing."""
-        location = stream.claimed.location if stream and stream.claimed else self._checkpoint()
-        if location is None:
+    def check_sizes(self, sizes: Mapping[Hashable, int]) -> None:
+        """Refuse a mode that is too large to solve by the method, or without one, to hold."""
+        if not isinstance(self.max_nodes, int | float | np.integer | None):
+            raise InputTypeError(f"max_nodes={self.max_nodes!r} must be a number, such as 20_000.")
+        method, (mode, size) = self.method, max(sizes.items(), key=lambda item: item[1])
+        limit = self.max_nodes or (solvers.max_nodes(method) if method else MAX_NODES)
+        if size > limit:
+            needed = solvers.solve_bytes(method, size) if method else _GRAM_COPIES * 8 * size**2
+            raise LimitError(
+                f"The mode {mode!r} has {size:,} nodes, over the limit of {limit:,}, and would "
+                f"need about {format_bytes(needed)} of memory. If it holds repeated observations, "
+                "add it to sample_dims. Otherwise coarsen it, leave it out of modes, or raise the "
+                f"limit with max_nodes={size}."
+            )
+
+    def with_checkpoint(self, passes: CovariancePasses) -> CovariancePasses:
+        """Claim the checkpoint for these data and options, or refuse if it is for others."""
+        if self._folder is None:
+            return passes
+        stream, grouping = passes.stream, passes.stream.grouping
+        labels = None if grouping.labels is None else hashlib.sha256(grouping.labels.tobytes())
+        work = fingerprint(stream.source) | passes.settings.describe()
+        work["groups' and blocks' fingerprint"] = (
+            labels and f"{grouping.blocks} {labels.hexdigest()}"
+        )
+        checkpoint = Checkpoint.claim(self._folder, "covariances", work, stream.budget)
+        return replace(passes, stream=replace(stream, checkpoint=checkpoint))
+
+    def learner(self) -> Learner:
+        """Call this after `with_checkpoint`, so that a refusal of the data records no method."""
+        is_flag = isinstance(self.stability, bool | np.bool_)
+        resamples = _RESAMPLES * bool(self.stability) if is_flag else int(self.stability)
+        learner = Learner(str(self.method), self.options, resamples)
+        if self._folder is None:
             return learner
-        return replace(learner, checkpoint=Checkpoint.claim(location, "graphs", learner.describe()))
+        checkpoint = Checkpoint.claim(self._folder, "graphs", learner.describe())
+        return replace(learner, checkpoint=checkpoint)
 
-    def _checkpoint(self) -> Location | None:
-        if self.checkpoint is None:
-            return None
-        return Location.parse(self.checkpoint, self.storage_options)
-
-
-def _named(dims: Dims) -> list[Hashable]:
-    """Covariances of a bare array know its axes only by these names."""
-    return [f"dim_{dim}" if isinstance(dim, int) else dim for dim in as_names(dims)]
+    @property
+    def _folder(self) -> Location | None:
+        path = self.checkpoint
+        return None if path is None else Location.parse(path, self.storage_options)

@@ -14,7 +14,7 @@ from dask.typing import Key
 
 from daskgraph import solvers
 from daskgraph.covariance.statistics import nodes_with_outages, normalised
-from daskgraph.covariance.sums import Array, Products
+from daskgraph.covariance.sums import Array, GramSums
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import label_text, plain
 from daskgraph.results.factor_graph import FactorGraph
@@ -23,21 +23,14 @@ from daskgraph.results.graph_format import restore_diagnostics
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import cores_for_solves, named_task
 from daskgraph.runtime.threads import blas_threads
+from daskgraph.solvers import ModeInput
 from daskgraph.streaming.checkpoint import Checkpoint
 
 _THREADED_NODES = 200  # below this, BLAS threads cost more than they save
 _RESAMPLES_A_TASK = 10
 
-
-@dataclass(frozen=True)
-class _Factor:
-    """One mode's input to a solver."""
-
-    covariance: Array
-    n_samples: float
-    n_effective: float
-    labels: Sequence[str]
-    blocks: Sequence[tuple[Array, Array]]  # the Gram matrix and the counts of each block
+Blocks = Sequence[tuple[Array, Array]]  # the Gram matrix and the counts of each block of samples
+Inputs = Sequence[tuple[ModeInput, Blocks]]  # for the modes that are solved together
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,72 +58,58 @@ class Learner:
         large = [max(sizes[mode] for mode in unit) >= _THREADED_NODES for unit in units]
         cores = cores_for_solves(sum(large) * (1 + len(batches)))
         if not isinstance(covariances, Delayed):
-            covariances = named_task("covariances", _identity, covariances)
+            covariances = named_task("covariances", lambda given: given, covariances)
         tasks = []
         for unit, threaded in zip(units, large, strict=True):
             # The dashboard would drop a word after a hyphen unless it were all letters.
             name = "_".join(map(str, unit)).replace("-", "_")
-            factors = named_task(f"covariance_{name}", _factors, covariances, unit, self.resamples)
+            inputs = named_task(f"covariance_{name}", _inputs, covariances, unit, self.resamples)
             share = cores if threaded else 1
-            tasks.append(named_task(f"solve_{name}", self.solve, factors, share))
+            tasks.append(named_task(f"solve_{name}", self.solve, inputs, share))
             tasks += [
-                named_task(f"resample_{name}", self.count_edges, factors, share, batch)
+                named_task(f"resample_{name}", self.count_edges, inputs, share, batch)
                 for batch in batches
             ]
         graphs = named_task("graphs", self.assemble, covariances, units, *tasks)
         return graphs, [task.key for task in tasks]
 
-    def solve(self, factors: Sequence[_Factor], cores: int) -> list[solvers.Solution]:
+    def solve(self, inputs: Inputs, cores: int) -> list[solvers.Solution]:
         def work() -> dict[str, Any]:
-            found = self._solve(factors, cores)
+            found = self._solve([mode for mode, _ in inputs], cores)
             notes = [dataclasses.asdict(solution.diagnostics) for solution in found]
             weights = {str(n): solution.adjacency for n, solution in enumerate(found)}
             return {"diagnostics": json.dumps(plain(notes)), **weights}
 
-        saved = self._remembered("factor", factors, None, work)
+        saved = self._remembered("factor", inputs, None, work)
         return [
             solvers.Solution(saved[str(n)], restore_diagnostics(notes))
             for n, notes in enumerate(json.loads(str(saved["diagnostics"])))
         ]
 
-    def count_edges(self, factors: Sequence[_Factor], cores: int, batch: range) -> list[Array]:
+    def count_edges(self, inputs: Inputs, cores: int, batch: range) -> list[Array]:
         """Count, for each edge, the resamples in `batch` that have it."""
 
         def work() -> dict[str, Any]:
-            counts = {str(n): np.zeros_like(f.covariance) for n, f in enumerate(factors)}
+            counts = {str(n): np.zeros_like(mode.covariance) for n, (mode, _) in enumerate(inputs)}
             for resample in batch:
-                halves = [_half(factor, resample) for factor in factors]
+                halves = [_resampled(mode, blocks, resample) for mode, blocks in inputs]
                 for n, solution in enumerate(self._solve(halves, cores)):
                     # Best guesses at noise agree with each other, since the halves overlap.
                     if solution.diagnostics.significant is not False:
                         counts[str(n)] += solution.adjacency > 0
             return counts
 
-        saved = self._remembered("resamples", factors, batch, work)
-        return [saved[str(n)] for n in range(len(factors))]
+        saved = self._remembered("resamples", inputs, batch, work)
+        return [saved[str(n)] for n in range(len(inputs))]
 
-    def _solve(self, factors: Sequence[_Factor], cores: int) -> list[solvers.Solution]:
-        how: dict[str, Any] = {"method": self.method, "options": self.options}
+    def _solve(self, modes: Sequence[ModeInput], cores: int) -> list[solvers.Solution]:
         with blas_threads(min(cores, CPU_COUNT)):
-            if solvers.is_joint(self.method):
-                return solvers.solve_jointly(
-                    [factor.covariance for factor in factors],
-                    n_samples=[factor.n_samples for factor in factors],
-                    n_effective=[factor.n_effective for factor in factors],
-                    labels=[factor.labels for factor in factors],
-                    **how,
-                )
-            (factor,) = factors
-            counts: dict[str, Any] = {
-                "n_samples": factor.n_samples,
-                "n_effective": factor.n_effective,
-            }
-            return [solvers.solve_factor(factor.covariance, labels=factor.labels, **counts, **how)]
+            return solvers.solve_modes(modes, self.method, self.options)
 
     def _remembered(
         self,
         kind: str,
-        factors: Sequence[_Factor],
+        inputs: Inputs,
         batch: range | None,
         work: Callable[[], dict[str, Any]],
     ) -> dict[str, Any]:
@@ -139,14 +118,14 @@ class Learner:
             return work()
         identity = [
             [
-                hashlib.sha256(f.covariance.tobytes()).hexdigest(),
-                f.n_samples,
-                f.n_effective,
-                f.labels,
+                hashlib.sha256(np.ravel(m.covariance).data).hexdigest(),
+                m.n_samples,
+                m.n_effective,
+                m.labels,
             ]
-            for f in factors
+            for m, _ in inputs
         ]
-        piece = self.checkpoint.piece([identity, batch, len(factors[0].blocks)], kind)
+        piece = self.checkpoint.piece([identity, batch, len(inputs[0][1])], kind)
         if piece.is_whole():
             return piece.load()
         result = work()
@@ -176,10 +155,10 @@ class Learner:
 
 
 def _notes_on_outages(covariances: ModeCovariances, mode: Hashable) -> Iterator[str]:
-    frame = covariances._state.frame
-    nodes = nodes_with_outages(covariances._state, frame.axis(mode))
+    scope = covariances._statistics.scope
+    nodes = nodes_with_outages(covariances._statistics, scope.axis(mode))
     if len(nodes) > 1:
-        names = label_text(frame.labels[mode], mode, frame.sizes[mode])
+        names = label_text(scope.labels[mode], mode, scope.sizes[mode])
         yield (
             f"These nodes have more gaps than the rest: {listing(names[n] for n in nodes)}. Any "
             "that are missing at the same times may be joined by false edges. Compare with the "
@@ -187,56 +166,31 @@ def _notes_on_outages(covariances: ModeCovariances, mode: Hashable) -> Iterator[
         )
 
 
-def _identity(value: Any) -> Any:
-    return value
-
-
-def _factors(
-    covariances: ModeCovariances, modes: Sequence[Hashable], resamples: int
-) -> list[_Factor]:
-    state = covariances._state
-    blocks: Sequence[Products] = state.blocks if resamples else ()
+def _inputs(covariances: ModeCovariances, modes: Sequence[Hashable], resamples: int) -> Inputs:
+    statistics = covariances._statistics
+    blocks: Sequence[GramSums] = statistics.blocks if resamples else ()
     if resamples and len(blocks) < 2:
         raise InputError(
             "Stability needs the covariances of at least two blocks of samples. Pass blocks=20 to "
             "mode_covariances, for every part that is merged."
         )
-    factors = []
+    inputs = []
     for mode in modes:
-        matrix, axis = covariances[mode], state.frame.axis(mode)
-        factors.append(
-            _Factor(
-                covariance=matrix.values,
-                n_samples=max(matrix.attrs["n_samples"], 1),
-                n_effective=matrix.attrs["n_effective"],
-                labels=label_text(matrix.coords, mode, len(matrix)),
-                blocks=[(block.grams[axis], block.counts[axis]) for block in blocks],
-            )
-        )
-    return factors
+        matrix, axis = covariances[mode], statistics.scope.axis(mode)
+        counts = max(matrix.attrs["n_samples"], 1), matrix.attrs["n_effective"]
+        own = ModeInput(matrix.values, *counts, label_text(matrix.coords, mode, len(matrix)))
+        inputs.append((own, [(block.grams[axis], block.counts[axis]) for block in blocks]))
+    return inputs
 
 
-def _half(factor: _Factor, resample: int) -> _Factor:
+def _resampled(mode: ModeInput, blocks: Blocks, resample: int) -> ModeInput:
     """Draw half of the blocks; the next resample takes the other half (Shah and Samworth 2013).
 
     Unlike a bootstrap sample, a half is exactly as noisy as its own count of fibres implies.
     """
-    order = np.random.default_rng(resample // 2).permutation(len(factor.blocks))
+    order = np.random.default_rng(resample // 2).permutation(len(blocks))
     chosen = order[resample % 2 :: 2]
-    gram, count = (sum(factor.blocks[block][part] for block in chosen) for part in (0, 1))
-    share = np.sum(count) / max(sum(counts.sum() for _, counts in factor.blocks), 1)
-    return dataclasses.replace(
-        factor,
-        covariance=normalised(np.asarray(gram), np.asarray(count)),
-        n_samples=max(1.0, factor.n_samples * share),
-        n_effective=max(1.0, factor.n_effective * share),
-    )
-
-
-def doubts(graphs: FactorGraphs, prefix: str = "") -> list[str]:
-    """Return every warning of the graphs, each naming its mode."""
-    return [
-        f"{prefix}{mode}: {message}"
-        for mode, graph in graphs.items()
-        for message in graph.diagnostics.warnings
-    ]
+    gram, count = (sum(blocks[block][part] for block in chosen) for part in (0, 1))
+    share = np.sum(count) / max(sum(counts.sum() for _, counts in blocks), 1)
+    nominal, effective = (max(1.0, (n or 0) * share) for n in (mode.n_samples, mode.n_effective))
+    return ModeInput(normalised(np.asarray(gram), np.asarray(count)), nominal, effective)

@@ -61,7 +61,7 @@ def lazy_combination(kind: str, vectors: Sequence[np.ndarray], chunks: Any = "au
 
 
 def multiply_axis(values: Any, matrix: np.ndarray, axis: int) -> Any:
-    """Apply a square matrix to every fibre along one axis."""
+    """Apply a matrix to every fibre along one axis. For a Dask array it must be square."""
     if isinstance(values, da.Array):
         values = _gather(values, [axis])
         # One copy a worker, not one a task. Dask would name V and the view V.T alike.
@@ -70,9 +70,10 @@ def multiply_axis(values: Any, matrix: np.ndarray, axis: int) -> Any:
         return values.map_blocks(multiply_axis, matrix=shared, axis=axis, meta=meta)
     matrix = matrix.astype(_real_dtype(values), copy=False)
     before, after = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+    shape = (*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
     if after == 1:
-        return (values.reshape(before, len(matrix)) @ matrix.T).reshape(values.shape)
-    return (matrix @ values.reshape(before, len(matrix), after)).reshape(values.shape)
+        return (values.reshape(before, matrix.shape[1]) @ matrix.T).reshape(shape)
+    return (matrix @ values.reshape(before, matrix.shape[1], after)).reshape(shape)
 
 
 def gather_samples(values: Any, n_modes: int) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskgraph.covariance import merging, statistics
+from daskgraph.covariance import merging
+from daskgraph.covariance.statistics import Statistics, effective_samples, normalised
 from daskgraph.errors import InputTypeError, unknown_name
 from daskgraph.labels import square, unused_name
 from daskgraph.results import covariance_format
@@ -28,49 +29,49 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
     cautious count of how many of them are independent.
     """
 
-    def __init__(self, sums: statistics.State) -> None:
-        self._state = sums
+    def __init__(self, statistics: Statistics) -> None:
+        self._statistics = statistics
 
     def __getitem__(self, mode: Hashable) -> xr.DataArray:
-        frame, products = self._state.frame, self._state.products
-        if mode not in frame.settings.modes:
+        scope, sums = self._statistics.scope, self._statistics.gram_sums
+        if mode not in scope.settings.modes:
             raise unknown_name("mode", mode, self)
-        axis, labels, fibres = frame.axis(mode), frame.labels[mode], self._fibres(mode)
-        twin = unused_name(mode, {*frame.sizes, *frame.settings.sample_dims, *labels})
-        values = statistics.normalised(products.grams[axis], products.counts[axis])
+        axis, labels, fibres = scope.axis(mode), scope.labels[mode], self._fibres(mode)
+        twin = unused_name(mode, {*scope.sizes, *scope.settings.sample_dims, *labels})
+        values = normalised(sums.grams[axis], sums.counts[axis])
         return square(values, (mode, twin), labels, "covariance").assign_attrs(
-            n_samples=fibres, n_effective=statistics.effective_samples(self._state, axis, fibres)
+            n_samples=fibres, n_effective=effective_samples(self._statistics, axis, fibres)
         )
 
     def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._state.frame.settings.modes)
+        return iter(self._statistics.scope.settings.modes)
 
     def __len__(self) -> int:
-        return len(self._state.frame.settings.modes)
+        return len(self._statistics.scope.settings.modes)
 
     def __contains__(self, mode: object) -> bool:
-        return mode in self._state.frame.settings.modes
+        return mode in self._statistics.scope.settings.modes
 
     def __eq__(self, other: object) -> bool:
         same_modes = isinstance(other, ModeCovariances) and list(self) == list(other)
         return same_modes and all(self[mode].equals(other[mode]) for mode in self)  # type: ignore[index]
 
     def _fibres(self, mode: Hashable) -> int:
-        counts = self._state.products.counts[self._state.frame.axis(mode)]
+        counts = self._statistics.gram_sums.counts[self._statistics.scope.axis(mode)]
         return round(np.median(counts[counts > 0])) if counts.any() else 0
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The sources, variable, options and sample counts behind these covariances."""
-        frame = self._state.frame
+        scope = self._statistics.scope
         return {
-            "source": list(frame.sources),
-            "variable": frame.variable,
-            "units": frame.units,
-            **frame.settings.describe(),
-            "samples": frame.samples,
+            "source": list(scope.sources),
+            "variable": scope.variable,
+            "units": scope.units,
+            **scope.settings.describe(),
+            "samples": scope.samples,
             "fibres": {str(mode): self._fibres(mode) for mode in self},
-            "blocks": len(self._state.blocks),
+            "blocks": len(self._statistics.blocks),
             "daskgraph_version": __version__,
         }
 
@@ -92,7 +93,7 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
                 f"Cannot merge a {type(other).__name__}. To add data to covariances, use "
                 "mode_covariances(data, sample_dims=..., add_to=covariances)."
             )
-        return ModeCovariances(merging.merge(self._state, other._state))
+        return ModeCovariances(merging.merge(self._statistics, other._statistics))
 
     def save(
         self,
@@ -114,18 +115,18 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         storage_options : mapping, optional
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
-        attrs, groups = covariance_format.encode(self._state, self)
+        attrs, groups = covariance_format.encode(self._statistics, self)
         location = Location.parse(path, storage_options)
         write_tree(location, "covariances", self.provenance | attrs, groups, overwrite)
 
     def __repr__(self) -> str:
-        frame = self._state.frame
-        along = ", ".join(map(str, frame.settings.sample_dims))
-        samples = f"{frame.samples:,} samples along {along}" if along else "a single tensor"
+        scope = self._statistics.scope
+        along = ", ".join(map(str, scope.settings.sample_dims))
+        samples = f"{scope.samples:,} samples along {along}" if along else "a single tensor"
         lines = [
-            f"  {mode}: {frame.sizes[mode]:,} nodes, {self._fibres(mode):,} fibres" for mode in self
+            f"  {mode}: {scope.sizes[mode]:,} nodes, {self._fibres(mode):,} fibres" for mode in self
         ]
-        return "\n".join([f"ModeCovariances of {frame.variable or 'data'}, {samples}", *lines])
+        return "\n".join([f"ModeCovariances of {scope.variable or 'data'}, {samples}", *lines])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

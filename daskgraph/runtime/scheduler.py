@@ -3,6 +3,7 @@
 import collections
 import itertools
 import sys
+import threading
 import traceback
 import uuid
 import warnings
@@ -27,6 +28,7 @@ from daskgraph.runtime.threads import configured_threads
 
 # Workers spill at 60% of their limit, and the interpreter and finished partials need room too.
 _TASKS_SHARE = 0.4
+_PATIENCE_SECONDS = 2.0
 
 
 def active_client() -> distributed.Client | None:
@@ -44,7 +46,7 @@ def worker_memory() -> int | None:
     return min(filter(None, (worker["memory_limit"] for worker in _workers())), default=None)
 
 
-def memory_a_task() -> int:
+def memory_per_task() -> int:
     """Return what each task may use when every thread runs one."""
     shares = [w["memory_limit"] / w["nthreads"] for w in _workers() if w["memory_limit"]]
     local = allocated_memory() / (dask.config.get("num_workers", None) or CPU_COUNT)
@@ -124,6 +126,17 @@ def _ended(_: object) -> None:
     """Mark the end of a task. A future on the task itself would keep its result in memory."""
 
 
+def _warn_if_idle(client: distributed.Client, finished: threading.Event) -> None:
+    """Say why nothing happens. It is no error, since workers may be waiting in a queue."""
+    while not finished.wait(_PATIENCE_SECONDS) and client.status == "running":
+        if not client.scheduler_info(n_workers=1).get("workers"):
+            message = (
+                "The Dask cluster has no workers, so this call waits until one joins. Start some, "
+                "as with cluster.scale(4), or close the Client to work in this process."
+            )
+            return warn([message])
+
+
 def _run_on_cluster(
     client: distributed.Client,
     result: Delayed,
@@ -143,6 +156,8 @@ def _run_on_cluster(
         final, *ends = client.get(
             graph.cull({result.key, *marks}), [result.key, *marks], sync=False
         )
+    finished = threading.Event()
+    threading.Thread(target=_warn_if_idle, args=(client, finished), daemon=True).start()
     try:
         for future in distributed.as_completed([final, *ends], loop=client.loop):
             if future is final:
@@ -153,5 +168,6 @@ def _run_on_cluster(
             future.release()  # or a lost worker would have the task run again for its mark
         return final.result()
     finally:
+        finished.set()
         for future in (final, *ends):
             future.release()

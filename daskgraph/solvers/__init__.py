@@ -13,7 +13,6 @@ from daskgraph.solvers.solve import (
     ModeInput,
     Solution,
     solve_factor,
-    solve_jointly,
     solve_modes,
     solve_templates,
 )
@@ -32,7 +31,6 @@ __all__ = [
     "recovery_conditions",
     "solve_bytes",
     "solve_factor",
-    "solve_jointly",
     "solve_modes",
     "solve_templates",
 ]

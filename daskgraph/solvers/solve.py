@@ -69,15 +69,6 @@ def solve_factor(
     return solve_modes([ModeInput(covariance, **known)], method, options)[0]
 
 
-def solve_jointly(
-    covariances: Sequence[ArrayLike], *, method: str, options: Any = NO_OPTIONS, **known: Any
-) -> list[Solution]:
-    """`solve_modes`, given a list for each field of `ModeInput`."""
-    fields = [{name: known[name][at] for name in known} for at in range(len(covariances))]
-    modes = [ModeInput(matrix, **each) for matrix, each in zip(covariances, fields, strict=True)]
-    return solve_modes(modes, method, options)
-
-
 def solve_templates(
     templates: ArrayLike,
     *,

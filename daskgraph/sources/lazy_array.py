@@ -1,9 +1,7 @@
 """The one form that every source takes: a labelled array that has not been read."""
 
-import functools
 import math
-import uuid
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskgraph.errors import InputError, unknown_name
-from daskgraph.sources.reader import Concatenation, Reader, as_plain
+from daskgraph.errors import InputError, InputTypeError, unknown_name
+from daskgraph.sources.reader import Concatenation, Reader
 
 Dims = Hashable | Iterable[Hashable]
 Chunks = tuple[tuple[int, ...], ...]
@@ -54,45 +52,30 @@ class Source:
         return isinstance(self.values, Reader) and isinstance(self.values.array, np.ndarray)
 
     def find_dims(self, names: Dims) -> tuple[Hashable, ...]:
-        """Resolve one or more dimension names or axis numbers, into the data's order."""
-        found = []
-        for name in as_names(names):
-            if isinstance(name, int | np.integer) and name is not True and name not in self.dims:
-                if not -len(self.dims) <= name < len(self.dims):
-                    raise unknown_name("axis", name, range(len(self.dims)))
-                name = self.dims[name]
-            if name not in self.dims:
-                raise unknown_name("dimension", name, self.dims)
-            if name in found:
-                raise InputError(f"The dimension {name!r} is named twice. Name it once.")
-            found.append(name)
-        return tuple(dim for dim in self.dims if dim in found)
-
-    def to_dataarray(self) -> xr.DataArray:
-        """Return the source as a Dask-backed DataArray, with NaN for what is missing."""
-        if isinstance(self.values, da.Array):
-            masked = isinstance(self.values._meta, np.ma.MaskedArray)
-            empty = np.empty((0,) * len(self.dims), self.dtype)
-            data = self.values.map_blocks(as_plain, meta=empty) if masked else self.values
-        else:
-            chunks = da.core.normalize_chunks(
-                "auto", self.shape, limit="32MiB", dtype=self.dtype, previous_chunks=self.chunks
-            )
-            data = da.map_blocks(
-                functools.partial(_read_block, self.values),
-                chunks=chunks,
-                meta=np.empty((0,) * len(self.dims), self.dtype),
-                name=f"read-{uuid.uuid4().hex}",
-            )
-        return xr.DataArray(data, dims=self.dims, coords=self.coords, name=self.name)
+        return find_dims(names, self.dims)
 
 
-def _read_block(values: Reader | Concatenation, block_info: Any = None) -> Any:
-    return values[tuple(slice(*span) for span in block_info[None]["array-location"])]
+def find_dims(names: Dims, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """Resolve one or more dimension names or axis numbers, into the order of `dims`."""
+    found = []
+    for name in as_names(names):
+        if isinstance(name, int | np.integer) and name not in dims:
+            if not -len(dims) <= name < len(dims):
+                raise unknown_name("axis", name, range(len(dims)))
+            name = dims[int(name)]
+        if name not in dims:
+            raise unknown_name("dimension", name, dims)
+        if name in found:
+            raise InputError(f"The dimension {name!r} is named twice. Name it once.")
+        found.append(name)
+    return tuple(dim for dim in dims if dim in found)
 
 
 def as_names(names: Dims) -> list[Hashable]:
     """Turn None, one name or several into a list."""
     if names is None:
         return []
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    found = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if any(isinstance(name, bool | np.bool_) for name in found):  # Python counts them as 0 and 1
+        raise InputTypeError(f"There is no dimension {names!r}. Give names, axis numbers or None.")
+    return found

@@ -1,4 +1,4 @@
-"""Cut a slab of chunks into float64 pieces that stay in cache while every mode uses them."""
+"""Batches: float64 copies of a few samples, which stay in cache while a summary uses them."""
 
 import itertools
 import math
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskgraph.covariance.sums import Array
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 _SHORTEST_RUN = 16  # values; copying shorter runs costs more than the transpose it saves
 
@@ -23,56 +24,92 @@ class Tile:
     cells: tuple[slice, ...]
 
 
-def piece_shape(cells: tuple[int, ...], samples: int) -> tuple[int, int, int]:
-    """A piece has its samples second, so that its first and last modes unfold without a copy."""
+def batch_shape(cells: tuple[int, ...], samples: int) -> tuple[int, int, int]:
+    """A batch has its samples second, so that its first and last modes unfold without a copy."""
     rest = math.prod(cells[1:])
     return (cells[0], samples, rest) if rest >= _SHORTEST_RUN else (1, samples, math.prod(cells))
 
 
-def by_sample(piece: NDArray[Any], cells: tuple[int, ...]) -> NDArray[Any]:
-    """View a piece with the shape (samples, cells...)."""
-    return piece.transpose(1, 0, 2).reshape(piece.shape[1], *cells)
+def by_sample(batch: NDArray[Any], cells: tuple[int, ...]) -> NDArray[Any]:
+    """View a batch with the shape (samples, cells...)."""
+    return batch.transpose(1, 0, 2).reshape(batch.shape[1], *cells)
 
 
-def pieces(
+class InfiniteValueError(ArithmeticError):
+    """A batch holds an infinity. The caller knows where the batch came from."""
+
+
+class Scratch:
+    """One task's temporary arrays, each valid until the next of its kind is made.
+
+    Dask's workers hand freed memory straight back to the system, so new arrays for every batch
+    would spend a third of the pass in page faults.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Array] = {}
+
+    def array(self, kind: str, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        if len(self._buffers.setdefault(kind, np.empty(0))) < size:
+            del self._buffers[kind]
+            self._buffers[kind] = np.empty(size)
+        return self._buffers[kind][:size].reshape(shape)
+
+
+def find_gaps(batch: Array) -> NDArray[np.bool_]:
+    if np.isinf(batch).any():
+        raise InfiniteValueError
+    return np.isnan(batch)
+
+
+def zero_gaps(batch: Array) -> NDArray[np.bool_] | None:
+    """Set the missing values to zero, and return where they were, if there were any."""
+    if np.isfinite(np.vdot(batch, batch)):
+        return None
+    np.copyto(batch, 0, where=(missing := find_gaps(batch)))
+    return missing
+
+
+def batches(
     tiles: Sequence[Tile],
     cells: tuple[int, ...],
+    positions: Indices,
     labels: NDArray[np.integer] | None,
     buffer: Array,
-) -> Iterator[tuple[int, Array]]:
-    """Yield each label with pieces of its samples, in order. Negative labels are left out.
+) -> Iterator[tuple[int, Array, Indices]]:
+    """Yield each label with batches of its samples, in order, and with their `positions`.
 
-    Every piece is a view of `buffer`, which the next one overwrites.
+    Negative labels are left out. Every batch is a view of `buffer`, which the next overwrites.
     """
     size = math.prod(cells)
     rows = len(buffer) // size
     if not cells:
-        yield from _flat_pieces(tiles, buffer)
+        yield from _flat_batches(tiles, buffer)
         return
-    shape = tuple(
-        max(s.stop for s in axis) for axis in zip(*(t.samples for t in tiles), strict=True)
-    )
-    slots, runs = _sort_samples(shape, labels)
+    slots, runs = _sort_samples(positions.shape, labels)
+    in_order = np.empty(positions.size, np.intp)
+    in_order[slots] = positions
     sources = [_Rows(tile, slots, ordered=labels is None) for tile in tiles]
     for label, begin, end in runs:
         count = -(-(end - begin) // rows)
         edges = [begin + (end - begin) * index // count for index in range(count + 1)]
         for start, stop in itertools.pairwise(edges):
-            piece = buffer[: size * (stop - start)].reshape(piece_shape(cells, stop - start))
-            target = by_sample(piece, cells)
+            batch = buffer[: size * (stop - start)].reshape(batch_shape(cells, stop - start))
+            target = by_sample(batch, cells)
             for source in sources:
                 source.copy_into(target, start, stop)
-            yield label, piece
+            yield label, batch, in_order[start:stop]
 
 
-def _flat_pieces(tiles: Sequence[Tile], buffer: Array) -> Iterator[tuple[int, Array]]:
+def _flat_batches(tiles: Sequence[Tile], buffer: Array) -> Iterator[tuple[int, Array, Indices]]:
     """Every value is a sample of one cell, as for a grand mean."""
     for tile in tiles:
         values = tile.values.reshape(-1)
         for start in range(0, len(values), len(buffer)):
             part = values[start : start + len(buffer)]
             buffer[: len(part)] = part
-            yield 0, buffer[: len(part)].reshape(1, -1, 1)
+            yield 0, buffer[: len(part)].reshape(1, -1, 1), np.arange(0)
 
 
 def _sort_samples(

@@ -18,14 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from daskgraph.covariance.sums import Cells, Moments, Products
 from daskgraph.errors import InputError
 from daskgraph.labels import plain
 from daskgraph.sources.reader import retrying
 from daskgraph.storage.atomic import PARTIAL_SUFFIX, check_writable, write_file
 from daskgraph.storage.envelope import check_version, header
 from daskgraph.storage.location import Location
-from daskgraph.streaming.fold import Partial
 
 _MANIFEST = "manifest.json"
 _PIECE = re.compile(r"[a-z]+-[0-9a-f]{32}\.npz")
@@ -89,13 +87,6 @@ class Piece:
         np.savez(content, seal=self._seal(list(arrays)), **arrays)
         write_file(self.location, content.getvalue())
 
-    def save_partial(self, partial: Partial) -> Partial:
-        self.save({"labels": partial, "size": len(partial)})
-        return partial
-
-    def load_partial(self) -> Partial:
-        return {int(label): _moments(tree) for label, tree in self.load().get("labels", {}).items()}
-
 
 def _flatten(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping) or is_dataclass(value):
@@ -103,17 +94,6 @@ def _flatten(value: Any, path: str) -> Iterator[tuple[str, Any]]:
             yield from _flatten(item, f"{path}/{name}" if path else str(name))
     elif value is not None:
         yield path, value
-
-
-def _moments(tree: dict[str, Any]) -> Moments:
-    cells, products = Cells(**tree["cells"]) if "cells" in tree else None, None
-    if sums := tree.get("products"):
-        grams, counts, steps, fibres = (
-            {int(axis): values for axis, values in sums.get(name, {}).items()}
-            for name in ("grams", "counts", "steps", "fibres")
-        )
-        products = Products(grams, counts, steps, fibres)
-    return Moments(int(tree["samples"]), cells, products, tree.get("ends"))
 
 
 @dataclass(frozen=True)

@@ -1,102 +1,121 @@
-"""What the tasks of a pass do: fold slabs, merge runs, and add up regions."""
+"""What the tasks of a pass do: fold slabs, merge runs of them, and add up regions."""
 
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from daskgraph.covariance.kernel import InfiniteValueError, Projection, Scratch, Survey
-from daskgraph.covariance.sums import Array, Cells, Moments, Products
 from daskgraph.errors import InputError
 from daskgraph.runtime.heap import trim_heap
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.sources.reader import as_plain
-from daskgraph.streaming.batches import Tile, pieces
+from daskgraph.streaming.anomalies import Anomalies
+from daskgraph.streaming.batches import InfiniteValueError, Scratch, Tile, batches
+from daskgraph.streaming.checkpoint import Piece
+from daskgraph.streaming.grouping import Grouping
+from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Placement, Region, Sweep
 
-Partial = dict[int, Moments]  # by label
+Partial = dict[int, Any]  # a summary's sums, by the samples' label
 _TRIMMED_SLAB_BYTES = 16 * 2**20  # smaller slabs leave holes too small to be worth the time
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Pass:
-    """What is summed in one pass. A sample's label is group * blocks + block, or -1 to skip it."""
+    """What every task of one pass needs to know. Its methods are those tasks."""
 
-    name: str
-    dims: tuple[Hashable, ...]
+    summary: Summary
     sweeps: tuple[Sweep, ...]
-    labels: NDArray[np.integer] | None = None
-    blocks: int = 1
-    surveying: bool = True  # whether the centre is still to be found
-    with_squares: bool = False
-    centres: Mapping[int, Array] = field(default_factory=dict)  # by group
-    scales: Mapping[int, Array] = field(default_factory=dict)
-    fibre_bytes: int = 0  # not zero if sums are kept for each fibre
+    anomalies: Anomalies
+    grouping: Grouping
+    dims: tuple[Hashable, ...]
 
-    def accumulator(
-        self, sweep: Sweep, region: Region, label: int, scratch: Scratch
-    ) -> Survey | Projection:
-        def within(values: Array | None) -> Array | None:
-            return values[region.index()] if values is not None and values.ndim else values
+    def fold(self, number: int, region: Region, slabs: range, source: Any) -> Partial:
+        """Fold a run of slabs. `source` is sliced for each tile, unless it lists the tiles."""
+        sweep, labels, blocks = self.sweeps[number], self.grouping.labels, self.grouping.blocks
+        accumulators: dict[int, Accumulator] = {}
+        transform = functools.cache(functools.partial(self.anomalies.transform, region))
+        buffer, scratch = np.empty(sweep.batch_values), Scratch()
 
-        serial, group = len(sweep.sample_axes) == 1, label // self.blocks
-        if self.surveying:
-            return Survey(region.shape, sweep.modes, serial, scratch, self.with_squares)
-        centre, scale = within(self.centres.get(group)), within(self.scales.get(group))
-        by_fibre = self.fibre_bytes > 0
-        return Projection(region.shape, sweep.modes, serial, scratch, centre, scale, by_fibre)
+        def fold_slab(slab: int) -> None:
+            places = sweep.tiles(region, slab)
+            read = source if isinstance(source, list) else [source[place.box] for place in places]
+            axes, positions = sweep.sample_axes + sweep.cell_axes, sweep.positions(slab)
+            tiles = [
+                Tile(as_plain(values).transpose(axes), place.samples, place.cells)
+                for values, place in _checked(read, places)
+            ]
+            own = None if labels is None else labels[sweep.samples(slab)]
+            try:
+                for label, batch, samples in batches(tiles, region.shape, positions, own, buffer):
+                    group = label // blocks
+                    if label not in accumulators:
+                        accumulators[label] = self.summary.start(sweep, region, group, scratch)
+                    transform(group)(batch, samples)
+                    accumulators[label].add(batch, samples)
+            except InfiniteValueError:
+                raise _infinite_value(read, places, self.dims) from None
+
+        with _arithmetic():
+            for slab in slabs:
+                fold_slab(slab)
+                if sweep.slab_bytes >= _TRIMMED_SLAB_BYTES:
+                    trim_heap()
+            return {label: accumulators.pop(label).result() for label in list(accumulators)}
+
+    def merge(self, *partials: Partial) -> Partial:
+        """Merge consecutive runs of one region."""
+        with _arithmetic():
+            return functools.reduce(lambda a, b: add_by_key(a, b, self.summary.merge), partials)
+
+    def save(self, piece: Piece, partial: Partial) -> Partial:
+        piece.save({"labels": partial, "size": len(partial)})
+        return partial
+
+    def resume(self, piece: Piece) -> Partial:
+        saved = piece.load().get("labels", {})
+        return {int(label): self.summary.restore(sums) for label, sums in saved.items()}
+
+    def close(self, number: int, region: Region, partial: Partial) -> dict[int, Any]:
+        """Turn a region's sums over all samples into its share of each group's total."""
+        groups: dict[int, dict[int, Any]] = {}
+        for label in sorted(partial):
+            group, block = divmod(label, self.grouping.blocks)
+            groups.setdefault(group, {})[block] = partial[label]
+        with _arithmetic():
+            sweep = self.sweeps[number]
+            return {g: self.summary.close(sweep, region, blocks) for g, blocks in groups.items()}
+
+    def add_regions(self, first: dict[int, Any], second: dict[int, Any]) -> dict[int, Any]:
+        return add_by_key(first, second, self.summary.add_regions)
 
 
-def fold(job: Pass, index: int, region: Region, slabs: range, source: Any) -> Partial:
-    """Fold a run of slabs. `source` is sliced for each tile, unless it is a list of the tiles."""
-    sweep = job.sweeps[index]
-    accumulators: dict[int, Survey | Projection] = {}
-    buffer, scratch = np.empty(sweep.piece_values), Scratch()
-
-    def fold_slab(slab: int) -> None:
-        places = sweep.tiles(region, slab)
-        blocks = source if isinstance(source, list) else [source[place.box] for place in places]
-        tiles = [
-            Tile(as_plain(block).transpose(sweep.sample_axes + sweep.cell_axes), p.samples, p.cells)
-            for block, p in _checked(blocks, places)
-        ]
-        labels = None if job.labels is None else job.labels[sweep.samples(slab)]
-        try:
-            for label, piece in pieces(tiles, region.shape, labels, buffer):
-                if label not in accumulators:
-                    accumulators[label] = job.accumulator(sweep, region, label, scratch)
-                accumulators[label].add(piece)
-        except InfiniteValueError:
-            raise _infinite_value(blocks, places, job.dims) from None
-
-    # Overflow is reported once, from the finished sums.
+@contextmanager
+def _arithmetic() -> Iterator[None]:
+    """Tasks fill the cores by themselves. Overflow is reported once, from the finished sums."""
     with blas_threads(1), np.errstate(over="ignore", invalid="ignore"):
-        for slab in slabs:
-            fold_slab(slab)
-            if sweep.slab_bytes >= _TRIMMED_SLAB_BYTES:
-                trim_heap()
-        return {label: accumulators.pop(label).result() for label in list(accumulators)}
+        yield
 
 
-def _checked(blocks: Sequence[Any], places: Sequence[Placement]) -> Iterator[tuple[Any, Placement]]:
-    for block, place in zip(blocks, places, strict=True):
+def _checked(tiles: Sequence[Any], places: Sequence[Placement]) -> Iterator[tuple[Any, Placement]]:
+    for values, place in zip(tiles, places, strict=True):
         declared = tuple(span.stop - span.start for span in place.box)
-        if block.shape != declared:  # NumPy would broadcast some wrong shapes without a word
+        if values.shape != declared:  # NumPy would broadcast some wrong shapes without a word
             raise InputError(
-                f"A chunk has shape {block.shape}, but the array declares {declared}. "
+                f"A chunk has shape {values.shape}, but the array declares {declared}. "
                 "Pass the right chunks= to the function that made the array."
             )
-        yield block, place
+        yield values, place
 
 
 def _infinite_value(
-    blocks: Sequence[Any], places: Sequence[Placement], dims: Sequence[Hashable]
+    tiles: Sequence[Any], places: Sequence[Placement], dims: Sequence[Hashable]
 ) -> InputError:
-    for block, place in zip(blocks, places, strict=True):
-        for found in np.argwhere(np.isinf(as_plain(block)))[:1]:
+    for values, place in zip(tiles, places, strict=True):
+        for found in np.argwhere(np.isinf(as_plain(values)))[:1]:
             at = (f"{d}={s.start + i}" for d, s, i in zip(dims, place.box, found, strict=True))
             return InputError(
                 f"The data hold an infinite value at position {', '.join(at)}. "
@@ -107,84 +126,3 @@ def _infinite_value(
 
 def overflow() -> InputError:
     return InputError("The values are so large that their squares overflow. Divide them first.")
-
-
-def merge_partials(*partials: Partial) -> Partial:
-    """Merge consecutive runs of one region."""
-    merged: Partial = {}
-    with blas_threads(1), np.errstate(over="ignore", invalid="ignore"):
-        for partial in partials:
-            for label, moments in partial.items():
-                merged[label] = merged[label].merge(moments) if label in merged else moments
-    return merged
-
-
-@dataclass(frozen=True)
-class Totals:
-    """One group's sums over some regions, laid out for all nodes."""
-
-    products: Products | None  # None if a second read is needed
-    blocks: dict[int, Products]  # about the group's centre
-    patches: tuple[tuple[Region, Cells], ...]
-
-    def __add__(self, other: "Totals") -> "Totals":
-        patches = self.patches + other.patches
-        if self.products is None or other.products is None:
-            return Totals(None, {}, patches)
-        blocks = {block: mine + other.blocks[block] for block, mine in self.blocks.items()}
-        return Totals(self.products + other.products, blocks, patches)
-
-    def cells(self, shape: tuple[int, ...]) -> Cells | None:
-        if not self.patches or self.patches[0][0].shape == shape:
-            return self.patches[0][1] if self.patches else None
-        whole: dict[str, Any] = {}
-        for region, patch in self.patches:
-            for name, values in vars(patch).items():
-                if values is not None:
-                    if name not in whole:
-                        whole[name] = np.zeros(shape)
-                    whole[name][region.index()] = values
-        return Cells(**whole)
-
-
-def close_region(job: Pass, index: int, region: Region, partial: Partial) -> dict[int, Totals]:
-    """Turn a region's moments over all samples into its share of each group's totals."""
-    totals = {}
-    for group in {label // job.blocks for label in partial}:
-        parts = {k % job.blocks: partial[k] for k in sorted(partial) if k // job.blocks == group}
-        whole = merge_partials(*({group: part} for part in parts.values()))[group]
-        products, blocks = None, {}
-        if whole.products:
-            products = _spread(whole.products, job, index, region)
-            for block, part in parts.items() if job.blocks > 1 else ():
-                sums = part.products
-                assert sums is not None
-                if part.cells and whole.cells:
-                    sums = sums.moved(part.cells, whole.cells.mean)
-                blocks[block] = _spread(Products(sums.grams, sums.counts), job, index, region)
-        patches = ((region, whole.cells),) if whole.cells and index == 0 else ()
-        totals[group] = Totals(products, blocks, patches)
-    return totals
-
-
-def _spread(products: Products, job: Pass, index: int, region: Region) -> Products:
-    """Place a region's sums among all nodes. A band is in several pairs, which share its own."""
-    sweep = job.sweeps[index]
-    if (axis := sweep.paired) is None:
-        return products
-    size, nodes = sweep.slab_edges[sweep.cell_axes[axis]][-1], region.nodes(axis)
-    in_second = nodes >= region.bands[axis][1][0]
-    shares = np.where(in_second[:, np.newaxis] == in_second, sweep.reads, 1)
-    gram = np.zeros((size, size))
-    gram[np.ix_(nodes, nodes)] = products.grams[axis] / shares
-    counts, steps = (
-        {key: np.bincount(nodes, values, size) / sweep.reads for key, values in by_node.items()}
-        for by_node in (products.counts, products.steps)
-    )
-    return Products({axis: gram}, counts, steps)
-
-
-def add_totals(*parts: dict[int, Totals]) -> dict[int, Totals]:
-    return {
-        group: functools.reduce(Totals.__add__, (p[group] for p in parts)) for group in parts[0]
-    }

@@ -2,21 +2,22 @@
 
 A mode needs all of its nodes together, but only for some of the other indices. So one sweep of
 slabs serves every mode if that fits; else modes share sweeps of panels; and a mode whose panel
-does not fit is taken in pairs of blocks.
+does not fit is taken in pairs of bands.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from dask.utils import format_bytes
 
 from daskgraph.errors import LimitError
 from daskgraph.streaming.sweep import Edges, Sweep
 
 MIB = 2**20
-PIECE_BYTES = 4 * MIB  # stays in the last-level cache
+BATCH_BYTES = 4 * MIB  # stays in the last-level cache
 READ_BYTES = 8 * MIB  # enough small chunks to hide the cost of a call to the store
 TASKS_WANTED = 32  # enough to balance a node's cores, and to checkpoint in small steps
 TASK_BYTES = (1 * MIB, 512 * MIB)  # a task outweighs its scheduling, yet takes only seconds
@@ -37,7 +38,10 @@ class Workload:
     sample_axes: tuple[int, ...]
     mode_axes: tuple[int, ...]
     from_dask: bool = False  # then a task is handed all of its chunks at once
-    labels: int = 1  # groups and blocks of samples, each with moments of its own
+    labels: int = 1  # groups and blocks of samples, each with sums of its own
+    bytes_per_cell: int = 32  # that a summary keeps: a count, a mean, the first and last sample
+    has_grams: bool = True  # whether it keeps a square matrix for each mode
+    other_bytes: int = 0  # that it keeps besides
 
     @property
     def cell_axes(self) -> tuple[int, ...]:
@@ -73,12 +77,29 @@ def plan_sweeps(work: Workload, budget: int) -> tuple[Sweep, ...]:
     groups = groups or [[]]
     needed = max(min(map(planner.peak, planner.smallest(group))) for group in groups)
     if needed > budget:
-        raise BudgetError(budget, needed, planner.block_bytes({}))
-    return tuple(planner.sweep(sorted(group)) for group in groups)
+        raise BudgetError(budget, needed, planner.slab_bytes({}))
+    return tuple(planner.sweep(number, sorted(group)) for number, group in enumerate(groups))
+
+
+def plan_together(work: Workload, budget: int) -> tuple[Workload, Sweep]:
+    """Plan one sweep that holds all the modes at once, for a summary that needs whole samples.
+
+    If the chunks are too long for that, they are read in shorter parts, as the workload then says.
+    """
+    while not (planner := _Planner(work, budget)).holds(work.mode_axes):
+        chunks = [tuple(np.diff(edges).tolist()) for edges in planner.edges]
+        others = [axis for axis in range(len(chunks)) if axis not in work.mode_axes]
+        axis = max(others, key=lambda axis: max(chunks[axis]), default=None)
+        if axis is None or max(chunks[axis]) == 1:
+            needed = planner.peak(planner.smallest(work.mode_axes)[0])
+            raise BudgetError(budget, needed, planner.slab_bytes({}))
+        chunks[axis] = tuple(n for size in chunks[axis] for n in (-(-size // 2), size // 2) if n)
+        work = replace(work, chunks=tuple(chunks))
+    return work, planner.sweep(0, work.mode_axes)
 
 
 @dataclass(frozen=True)
-class _Block:
+class _Slab:
     """A candidate slab."""
 
     steps: Steps
@@ -109,55 +130,55 @@ class _Planner:
             total *= self._widths[key] * (2 if axis == paired else 1)
         return total
 
-    def block_bytes(self, steps: Steps, paired: int | None = None) -> int:
+    def slab_bytes(self, steps: Steps, paired: int | None = None) -> int:
         return self.extent(range(len(self.edges)), steps, paired) * self.work.itemsize
 
-    def cells(self, block: _Block) -> int:
-        return self.extent(self.work.cell_axes, block.steps, block.paired)
+    def cells(self, slab: _Slab) -> int:
+        return self.extent(self.work.cell_axes, slab.steps, slab.paired)
 
-    def gram_bytes(self, block: _Block) -> int:
-        return sum(8 * self.extent([axis], block.steps, block.paired) ** 2 for axis in block.modes)
+    def gram_bytes(self, slab: _Slab) -> int:
+        sizes = (self.extent([axis], slab.steps, slab.paired) for axis in slab.modes)
+        return sum(8 * size**2 for size in sizes) * self.work.has_grams
 
-    def partial_bytes(self, block: _Block) -> int:
-        per_cell = 32 if self.work.sample_axes else 0  # count, mean, first and last sample
-        return (per_cell * self.cells(block) + self.gram_bytes(block)) * self.work.labels
+    def partial_bytes(self, slab: _Slab) -> int:
+        work = self.work
+        by_cell = work.bytes_per_cell * self.cells(slab) * bool(work.sample_axes)
+        return (by_cell + self.gram_bytes(slab) + work.other_bytes) * work.labels
 
-    def piece_values(self, block: _Block) -> int:
+    def batch_values(self, slab: _Slab) -> int:
         # A product must outweigh adding its result to the total, even if it then leaves the cache.
-        wanted = min(max(PIECE_BYTES, 4 * self.gram_bytes(block)), self.budget // 16)
-        samples = self.extent(self.work.sample_axes, block.steps)
-        return self.cells(block) * max(1, min(wanted // (8 * self.cells(block)), samples))
+        wanted = min(max(BATCH_BYTES, 4 * self.gram_bytes(slab)), self.budget // 16)
+        samples = self.extent(self.work.sample_axes, slab.steps)
+        return self.cells(slab) * max(1, min(wanted // (8 * self.cells(slab)), samples))
 
     def read_bytes(self) -> int:
         wanted = 0 if self.work.from_dask else min(READ_BYTES, self.budget // 32)
-        return max(wanted, self.block_bytes({}))
+        return max(wanted, self.slab_bytes({}))
 
-    def peak(self, block: _Block) -> int:
+    def peak(self, slab: _Slab) -> int:
         """The most that a task holds while it folds, merges or assembles."""
         work = self.work
-        slab, partial = self.block_bytes(block.steps, block.paired), self.partial_bytes(block)
+        values, partial = self.slab_bytes(slab.steps, slab.paired), self.partial_bytes(slab)
         copies = 2 if len(work.sample_axes) > 1 else 1  # to flatten the sample axes
-        early = slab // 2 if work.from_dask else 0  # Dask may compute other chunks ahead of need
-        decoding = 3 * min(slab, self.read_bytes())  # compressed, decoded and unpacked
-        sorting = (
-            _BYTES_A_SAMPLE * self.extent(work.sample_axes, block.steps) * bool(work.cell_axes)
-        )
-        pieces = 20 * self.piece_values(block)  # the piece, a transposed copy, and masks
-        folding = copies * slab + early + decoding + sorting + pieces + 3 * partial
+        early = values // 2 if work.from_dask else 0  # Dask may compute other chunks ahead of need
+        decoding = 3 * min(values, self.read_bytes())  # compressed, decoded and unpacked
+        sorting = _BYTES_A_SAMPLE * self.extent(work.sample_axes, slab.steps) * bool(work.cell_axes)
+        batches = 20 * self.batch_values(slab)  # the batch, a transposed copy, and masks
+        folding = copies * values + early + decoding + sorting + batches + 3 * partial
         all_cells = math.prod(work.shape[axis] for axis in work.cell_axes) * bool(work.sample_axes)
         all_grams = sum(8 * work.shape[axis] ** 2 for axis in work.mode_axes)
-        assembling = (4 * all_grams + 48 * all_cells) * work.labels
+        assembling = (4 * all_grams * work.has_grams + 48 * all_cells) * work.labels
         return max(folding, 4 * partial, assembling)
 
-    def fits(self, block: _Block) -> bool:
-        return self.peak(block) <= self.budget
+    def fits(self, slab: _Slab) -> bool:
+        return self.peak(slab) <= self.budget
 
-    def smallest(self, modes: Sequence[int]) -> list[_Block]:
-        """The smallest panel for these modes, then the smallest pair of blocks if there is one."""
-        blocks = [_Block({axis: self.counts[axis] for axis in modes}, modes)]
+    def smallest(self, modes: Sequence[int]) -> list[_Slab]:
+        """The smallest panel for these modes, then the smallest pair of bands if there is one."""
+        slabs = [_Slab({axis: self.counts[axis] for axis in modes}, modes)]
         if len(modes) == 1 and self.counts[modes[0]] > 2:
-            blocks.append(_Block({}, modes, modes[0]))
-        return blocks
+            slabs.append(_Slab({}, modes, modes[0]))
+        return slabs
 
     def holds(self, modes: Sequence[int]) -> bool:
         return self.fits(self.smallest(modes)[0])
@@ -172,51 +193,54 @@ class _Planner:
             steps = steps | {axis: low}
         return steps
 
-    def sweep(self, modes: Sequence[int]) -> Sweep:
+    def sweep(self, number: int, modes: Sequence[int]) -> Sweep:
         work = self.work
-        least = next(block for block in self.smallest(modes) if self.fits(block))
+        least = next(slab for slab in self.smallest(modes) if self.fits(slab))
         steps, paired = least.steps, least.paired
         if paired is not None:
             widest = {paired: (self.counts[paired] - 1) // 2}  # two bands would be a panel
-            steps = self.grow(steps, widest, lambda s: self.fits(_Block(s, modes, paired)))
+            steps = self.grow(steps, widest, lambda s: self.fits(_Slab(s, modes, paired)))
         total = math.prod(work.shape) * work.itemsize
         share = min(max(total // TASKS_WANTED, TASK_BYTES[0]), TASK_BYTES[1])
 
-        def task_bytes(block: _Block) -> int:
-            return max(share, DATA_A_PARTIAL * self.partial_bytes(block) // work.labels)
+        def task_bytes(slab: _Slab) -> int:
+            return max(share, DATA_A_PARTIAL * self.partial_bytes(slab) // work.labels)
 
         def worthwhile(steps: Steps) -> bool:
-            block = _Block(steps, modes, paired)
-            wanted = max(READ_BYTES, 4 * self.gram_bytes(block))
+            slab = _Slab(steps, modes, paired)
+            wanted = max(READ_BYTES, 4 * self.gram_bytes(slab))
             if work.from_dask or not work.sample_axes:
-                wanted = max(4 * wanted, 4 * self.partial_bytes(block))  # the slab is the task
-            small = self.block_bytes(steps, paired) <= min(wanted, task_bytes(block))
-            return small and self.fits(block)
+                wanted = max(4 * wanted, 4 * self.partial_bytes(slab))  # the slab is the task
+            small = self.slab_bytes(steps, paired) <= min(wanted, task_bytes(slab))
+            return small and self.fits(slab)
 
         innermost_first = [*work.cell_axes[::-1], *work.sample_axes[::-1]]
         limits = {axis: self.counts[axis] for axis in innermost_first if axis not in modes}
-        block = _Block(self.grow(steps, limits, worthwhile), modes, paired)
-        return self.describe(block, task_bytes(block), innermost_first)
+        slab = _Slab(self.grow(steps, limits, worthwhile), modes, paired)
+        return self.describe(number, slab, task_bytes(slab), innermost_first)
 
-    def describe(self, block: _Block, task_bytes: int, innermost_first: Sequence[int]) -> Sweep:
+    def describe(
+        self, number: int, slab: _Slab, task_bytes: int, innermost_first: Sequence[int]
+    ) -> Sweep:
         work, axes = self.work, range(len(self.edges))
         tile: Steps = {}
         if not work.from_dask:
-            limits = {axis: block.steps.get(axis, 1) for axis in innermost_first}
-            tile = self.grow({}, limits, lambda s: self.block_bytes(s) <= self.read_bytes())
-        slab_bytes = self.block_bytes(block.steps, block.paired)
+            limits = {axis: slab.steps.get(axis, 1) for axis in innermost_first}
+            tile = self.grow({}, limits, lambda s: self.slab_bytes(s) <= self.read_bytes())
+        slab_bytes = self.slab_bytes(slab.steps, slab.paired)
         return Sweep(
-            modes=tuple(work.cell_axes.index(axis) for axis in block.modes),
-            paired=None if block.paired is None else work.cell_axes.index(block.paired),
+            number=number,
+            modes=tuple(work.cell_axes.index(axis) for axis in slab.modes),
+            paired=None if slab.paired is None else work.cell_axes.index(slab.paired),
             sample_axes=work.sample_axes,
             cell_axes=work.cell_axes,
-            slab_edges=tuple(self.cuts(axis, block.steps) for axis in axes),
+            slab_edges=tuple(self.cuts(axis, slab.steps) for axis in axes),
             tile_edges=tuple(self.cuts(axis, tile) for axis in axes),
-            piece_values=self.piece_values(block),
+            batch_values=self.batch_values(slab),
             slabs_a_task=1 if work.from_dask else max(1, task_bytes // slab_bytes),
             slab_bytes=slab_bytes,
-            partial_bytes=self.partial_bytes(block),
-            peak_bytes=self.peak(block),
+            partial_bytes=self.partial_bytes(slab),
+            peak_bytes=self.peak(slab),
         )
 
 

@@ -16,7 +16,7 @@ Edges = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Region:
-    """A set of cells: along each axis one band of nodes, or two for a pair of blocks."""
+    """A set of cells: along each axis one band of nodes, or two for a pair of bands."""
 
     bands: tuple[tuple[tuple[int, int], ...], ...]
 
@@ -42,18 +42,19 @@ class Placement:
 
 @dataclass(frozen=True, repr=False)
 class Sweep:
-    """Reads every chunk, and finds the products of the modes that each region holds whole.
+    """Reads every chunk, in regions that hold all the nodes of `modes`.
 
     A task takes one region and a run of slabs. It holds one slab at a time, read tile by tile.
     """
 
+    number: int  # among the sweeps of one pass
     modes: tuple[int, ...]  # axes among the cells
     paired: int | None  # the mode that regions hold two bands of, if it does not fit whole
     sample_axes: tuple[int, ...]
     cell_axes: tuple[int, ...]
     slab_edges: tuple[Edges, ...]  # for every axis of the source
     tile_edges: tuple[Edges, ...]
-    piece_values: int
+    batch_values: int
     slabs_a_task: int
     slab_bytes: int
     partial_bytes: int
@@ -91,6 +92,14 @@ class Sweep:
         position = np.unravel_index(slab, self.slab_grid)
         edges = (self.slab_edges[axis] for axis in self.sample_axes)
         return tuple(slice(*e[i : i + 2]) for e, i in zip(edges, position, strict=True))
+
+    def positions(self, slab: int) -> NDArray[np.intp]:
+        """Number a slab's samples as `ravel` would number all of the samples."""
+        numbers = np.zeros((), np.intp)
+        for axis, span in zip(self.sample_axes, self.samples(slab), strict=True):
+            along = np.arange(span.start, span.stop)
+            numbers = np.add.outer(numbers * self.slab_edges[axis][-1], along)
+        return numbers
 
     def tiles(self, region: Region, slab: int) -> list[Placement]:
         bands = [((span.start, span.stop),) for span in self.samples(slab)] + list(region.bands)

@@ -15,10 +15,10 @@ from dask.typing import Key
 
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.checkpoint import Checkpoint
-from daskgraph.streaming.fold import Pass, add_totals, close_region, fold, merge_partials
+from daskgraph.streaming.fold import Pass
 from daskgraph.streaming.planner import FAN_IN
 from daskgraph.streaming.recompute import Upstream
-from daskgraph.streaming.sweep import Region
+from daskgraph.streaming.sweep import Region, Sweep
 
 _DATA_A_PIECE = 40  # so that a checkpoint is a fortieth of the data at most
 _MOST_PIECES = 2000
@@ -29,12 +29,8 @@ def build_pass(
 ) -> tuple[Delayed, list[Key]]:
     """Return each group's totals, lazily, and the keys of the folds that are still to do."""
     builder = _Builder(source, job, budget, checkpoint)
-    regions = [
-        builder.region(index, region)
-        for index, sweep in enumerate(job.sweeps)
-        for region in sweep.regions()
-    ]
-    return builder.finish(builder.tree("add-regions", add_totals, regions, fan_in=2))
+    regions = [builder.region(sweep, region) for sweep in job.sweeps for region in sweep.regions()]
+    return builder.finish(builder.tree("add-regions", Pass.add_regions, regions, fan_in=2))
 
 
 class _Builder:
@@ -60,7 +56,7 @@ class _Builder:
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"{name}-{self.token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, *arguments)
+        self.tasks[key] = Task(key, function, self.job_ref, *arguments)
         return TaskRef(key)
 
     def tree(
@@ -69,14 +65,14 @@ class _Builder:
         while len(level) > 1:
             level = [
                 self.add(name, function, *group) if len(group) > 1 else group[0]
-                for group in _batches(level, fan_in)
+                for group in _split(level, fan_in)
             ]
         return level[0]
 
-    def region(self, index: int, region: Region) -> TaskRef:
+    def region(self, sweep: Sweep, region: Region) -> TaskRef:
         """Fold and merge a region. A checkpoint keeps segments of several folds each."""
-        sweep = self.job.sweeps[index]
-        partial_bytes = sweep.partial_bytes + self.job.fibre_bytes * self.job.blocks
+        name, extra = self.job.summary.name, self.job.summary.unplanned_bytes
+        partial_bytes = sweep.partial_bytes + extra * self.job.grouping.blocks
         fan_in = max(2, min(FAN_IN, self.budget // max(partial_bytes, 1) - 3))
         runs = sweep.runs()
         folds_a_segment = max(
@@ -84,36 +80,37 @@ class _Builder:
             math.ceil(len(runs) / _MOST_PIECES),
         )
         segments = []
-        for segment in _batches(runs, folds_a_segment):
+        for segment in _split(runs, folds_a_segment):
             grid = [sweep.samples(segment[0][0]), sweep.samples(segment[-1][-1])]
-            identity = (self.job.name, index, sweep.modes, region.bands, grid, self.job.fibre_bytes)
+            identity = (name, sweep.number, sweep.modes, region.bands, grid, extra)
             piece = self.checkpoint and self.checkpoint.piece(identity)
             if piece and piece.is_whole():
-                segments.append(self.add("resume", piece.load_partial))
+                segments.append(self.add("resume", Pass.resume, piece))
                 continue
-            folds = [self.fold(index, region, slabs) for slabs in segment]
-            merged = self.tree("merge", merge_partials, folds, fan_in)
-            segments.append(self.add("checkpoint", piece.save_partial, merged) if piece else merged)
-        merged = self.tree("merge", merge_partials, segments, fan_in)
-        return self.add("close-region", close_region, self.job_ref, index, region, merged)
+            folds = [self.fold(sweep, region, slabs) for slabs in segment]
+            merged = self.tree("merge", Pass.merge, folds, fan_in)
+            segments.append(self.add("checkpoint", Pass.save, piece, merged) if piece else merged)
+        merged = self.tree("merge", Pass.merge, segments, fan_in)
+        return self.add("close-region", Pass.close, sweep.number, region, merged)
 
-    def fold(self, index: int, region: Region, slabs: range) -> TaskRef:
-        source = self.chunks(index, region, slabs[0]) if self.upstream else self.reader_ref
-        task = self.add(f"fold-{self.job.name}", fold, self.job_ref, index, region, slabs, source)
+    def fold(self, sweep: Sweep, region: Region, slabs: range) -> TaskRef:
+        source = self.chunks(sweep, region, slabs[0]) if self.upstream else self.reader_ref
+        task = self.add(
+            f"fold-{self.job.summary.name}", Pass.fold, sweep.number, region, slabs, source
+        )
         self.folds.append(task.key)
         return task
 
-    def chunks(self, index: int, region: Region, slab: int) -> List:
+    def chunks(self, sweep: Sweep, region: Region, slab: int) -> List:
         """Refer to a slab's chunks. Each further read of a chunk takes a copy of its own."""
         assert self.upstream is not None
-        sweep = self.job.sweeps[index]
         turn = 0
         if sweep.paired is not None:
             edges = sweep.slab_edges[sweep.cell_axes[sweep.paired]]
             # No two pairs with a band in common have the same sum.
             turn = sum(edges.index(start) for start, _ in region.bands[sweep.paired])
             turn %= len(edges) - 1
-        copy = f"{index}x{turn}x{self.token}" if index or turn else None
+        copy = f"{sweep.number}x{turn}x{self.token}" if sweep.number or turn else None
         references = []
         for place in sweep.tiles(region, slab):
             spans = zip(self.chunk_ends, place.box, strict=True)
@@ -136,5 +133,5 @@ class _Builder:
         return Delayed(root.key, HighLevelGraph(layers, dependencies), layer=name), self.folds
 
 
-def _batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+def _split(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
     return [items[start : start + size] for start in range(0, len(items), size)]

@@ -122,3 +122,19 @@ def test_shapes_of_noise_come_with_a_warning():
         rank_shapes(noise[:, 1:], sample_dims=0)
     with pytest.raises(errors.InputError, match="stack the rest"):
         rank_shapes(noise.reshape(-1, 4, 6), sample_dims=0)
+
+
+@pytest.mark.parametrize("derived", [False, True])
+def test_long_chunks_are_read_within_the_budget_and_show_progress(derived, tmp_path, capsys):
+    data = draw("strong")
+    data.chunk(a=4, b=5).to_zarr(tmp_path / "x.zarr", consolidated=False)
+    source = (
+        xr.open_zarr(tmp_path / "x.zarr", consolidated=False) * 2
+        if derived
+        else tmp_path / "x.zarr"
+    )
+    found = identify_product(source, FACTORS, memory_limit="3MB", progress=True)
+    assert found.evidence == pytest.approx(identify_product(data, FACTORS).evidence, rel=1e-3)
+    assert "variances: 100%" in capsys.readouterr().err
+    with pytest.raises(MemoryError, match="too small"):
+        rank_shapes(data.values.reshape(-1, 120), sample_dims=0, memory_limit="10kB")

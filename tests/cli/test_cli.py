@@ -89,6 +89,7 @@ def test_json(run):
 def test_show_and_plan(run):
     assert "lon: 5 nodes, 4 edges" in run("show graphs.zarr").out
     assert "lat: 6 nodes, 2,000 fibres" in run("show cov.zarr").out
+    assert "solve lat" in run("plan cov.zarr --method ialm --option threshold=0.2 -o out.zarr").out
     assert "memory a task" in run("plan data.zarr --sample-dims time").out
 
 
@@ -200,7 +201,7 @@ def test_names_stay_text(run):
         ("learn cov.zarr -o out --standardize", 2, "Pass --standardize"),
         ("learn graphs.zarr -o out", 2, "holds graphs"),
         (f"{LEARN} -o out.csv", 2, "daskgraph export"),
-        ("plan cov.zarr", 2, "needs data"),
+        ("covariances cov.zarr -o out", 2, "needs data"),
         ("merge cov.zarr cov.zarr -o out", 2, "listed twice"),
         ("show data.zarr", 2, "'daskgraph learn'"),
         ("export cov.zarr -o out.csv", 2, "holds covariances"),

@@ -43,8 +43,7 @@ def test_the_plan_counts_the_reads(budget, standardize):
 
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"checkpoint": "work"}])
-def test_compute_false_reads_nothing(options, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_compute_false_reads_nothing(options, in_tmp_path):
     lazy, reads = counted(grid_data(), (100, 6, 5))
     graphs = dg.learn(lazy, sample_dims="time", compute=False, **options)
     assert dask.is_dask_collection(graphs)

@@ -1,0 +1,250 @@
+"""`learn`, `learn_groups`, and `plan`, which says what they would do."""
+
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, Unpack, overload
+
+import xarray as xr
+from dask.delayed import Delayed
+
+from daskgraph.api.covariances import load, read_lazily
+from daskgraph.api.options import LearnOptions, MethodOptions
+from daskgraph.covariance.passes import CovariancePasses
+from daskgraph.errors import InputTypeError
+from daskgraph.pipeline.plan import Plan, describe_plan, solve_memory
+from daskgraph.pipeline.request import REQUIRED, Request
+from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.mode_covariances import ModeCovariances
+from daskgraph.runtime.scheduler import named_task, run, warn
+from daskgraph.solvers import Method
+from daskgraph.sources.lazy_array import Dims
+from daskgraph.storage.envelope import saved_kind
+from daskgraph.storage.location import Location, PathLike
+
+
+@overload
+def learn(
+    source: object, *, compute: Literal[True] = ..., **options: Unpack[LearnOptions]
+) -> FactorGraphs: ...
+@overload
+def learn(
+    source: object, *, compute: Literal[False], **options: Unpack[LearnOptions]
+) -> Delayed: ...
+@overload
+def learn(
+    source: object, *, compute: bool, **options: Unpack[LearnOptions]
+) -> FactorGraphs | Delayed: ...
+def learn(
+    source: object,
+    *,
+    sample_dims: Dims = REQUIRED,
+    variable: Hashable | None = None,
+    modes: Dims = None,
+    method: Method = "auto",
+    center: bool = True,
+    standardize: bool = False,
+    stability: bool | int = False,
+    memory_limit: int | str | None = None,
+    max_nodes: int | None = None,
+    checkpoint: PathLike | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    compute: bool = True,
+    **options: Any,
+) -> FactorGraphs | Delayed:
+    """Learn one graph for each mode, that is, each dimension that does not hold the samples.
+
+    A graph that should not be trusted comes with a `DaskGraphWarning` that says why.
+
+    Parameters
+    ----------
+    source
+        A DataArray or Dataset; a NumPy, Dask or Zarr array; or the path, URL, glob or list of Zarr
+        stores or NetCDF files. Or `ModeCovariances`, or the path of saved ones.
+    sample_dims : str, int, list of them, or None
+        The dimensions that hold repeated observations, such as "time". None means that the data
+        are a single tensor.
+    variable : str, optional
+        The variable of a Dataset or store, if more than one fits. "group/name" looks in a group.
+    modes : str, int or list of them, optional
+        The dimensions to learn. By default, all but the sample dimensions; others are summed over.
+    method : {"auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"}
+        How a covariance becomes a graph. The default suits nearly all data.
+    center, standardize : bool
+        Subtract each cell's mean over the samples, and divide by its standard deviation. A cell is
+        one position along all the other dimensions. A single tensor has one mean and deviation.
+    stability : bool or int
+        True, or a number of resamples, to find the share of resamples in which each edge appears.
+    memory_limit : int or str, optional
+        What one task may use, such as "500MB".
+    max_nodes : int, optional
+        Raises the limit on a mode's size.
+    checkpoint : str or path, optional
+        A folder or URL that keeps finished work, so that the same call resumes.
+    storage_options : dict, optional
+        Passed to fsspec for URLs.
+    progress : bool, optional
+        Show or hide progress. By default it shows after two seconds.
+    compute : bool
+        False returns a Dask `Delayed`, and reads no values.
+    **options
+        The method's own options, such as `threshold`.
+
+    Returns
+    -------
+    FactorGraphs
+        A mapping from each mode to its graph; or a `Delayed` of one, if `compute` is False.
+
+    Examples
+    --------
+    >>> truth = {"angle": dg.synthetic.ring(12), "depth": dg.synthetic.path(8)}
+    >>> data = dg.synthetic.diffused_signals(truth, n_samples=2000, seed=0)
+    >>> graphs = dg.learn(data, sample_dims="sample")
+    >>> graphs["angle"].n_edges, graphs["angle"].diagnostics.trusted
+    (12, True)
+    """
+    request = Request.of(locals())
+    covariances: ModeCovariances | Delayed | None = _given_covariances(source, request)
+    if isinstance(covariances, ModeCovariances):
+        sizes = request.sizes_in(covariances._statistics.scope)
+    else:
+        passes = request.plan_passes(source)
+        if compute:
+            return _learn_now(request, passes)[None]
+        sizes, covariances = passes.mode_sizes, read_lazily(request, passes)
+    graphs, solves = request.learner().build(covariances, sizes)
+    if not compute:
+        return named_task("graphs", _with_warnings, graphs)
+    return _with_warnings(run(graphs, solves, "graphs", progress))
+
+
+def learn_groups(
+    source: object,
+    by: Hashable | xr.DataArray,
+    *,
+    sample_dims: Dims = REQUIRED,
+    variable: Hashable | None = None,
+    modes: Dims = None,
+    method: Method = "auto",
+    center: bool = True,
+    standardize: bool = False,
+    stability: bool | int = False,
+    memory_limit: int | str | None = None,
+    max_nodes: int | None = None,
+    checkpoint: PathLike | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    **options: Unpack[MethodOptions],
+) -> dict[Hashable, FactorGraphs]:
+    """Learn the graphs for each value of a coordinate, such as each season, in one pass.
+
+    Each group is centred on its own mean, so the result equals `learn` on each subset.
+
+    Parameters
+    ----------
+    source
+        Data, as for `learn`.
+    by : str or DataArray
+        A coordinate along the sample dimensions, such as "stage" or "time.season", or one value for
+        each sample. Samples at which it is missing are left out.
+    sample_dims, variable, modes, method, center, standardize, stability, **options
+        What to learn. See `learn`.
+    memory_limit, max_nodes, checkpoint, storage_options, progress
+        How the work is run. See `learn`.
+
+    Returns
+    -------
+    dict
+        The `FactorGraphs` of each value of `by`.
+
+    Examples
+    --------
+    >>> data = dg.synthetic.diffused_signals({"x": dg.synthetic.path(5)}, n_samples=2000, seed=0)
+    >>> data = data.assign_coords(stage=("sample", ["wake", "sleep"] * 1000))
+    >>> list(dg.learn_groups(data, "stage", sample_dims="sample"))
+    ['sleep', 'wake']
+    """
+    request = Request.of(locals())
+    if by is None:
+        raise InputTypeError("by must name a coordinate, such as 'time.season'. Or use learn().")
+    return _learn_now(request, request.plan_passes(source))
+
+
+def plan(
+    source: object,
+    *,
+    sample_dims: Dims = REQUIRED,
+    variable: Hashable | None = None,
+    modes: Dims = None,
+    method: Method = "auto",
+    center: bool = True,
+    standardize: bool = False,
+    stability: bool | int = False,
+    memory_limit: int | str | None = None,
+    max_nodes: int | None = None,
+    checkpoint: PathLike | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    compute: bool = True,
+    **options: Unpack[MethodOptions],
+) -> Plan:
+    """Say what `learn` would read, run and hold. Reads no values, and writes nothing.
+
+    Parameters
+    ----------
+    source, sample_dims, variable, modes, method, center, standardize, stability, **options
+        What to learn. See `learn`.
+    memory_limit, max_nodes, checkpoint, storage_options, progress, compute
+        How the work would be run. See `learn`.
+
+    Returns
+    -------
+    Plan
+        Print it for a summary.
+
+    Examples
+    --------
+    >>> data = dg.synthetic.diffused_signals({"x": dg.synthetic.path(5)}, n_samples=500, seed=0)
+    >>> dg.plan(data, sample_dims="sample", standardize=True).reads
+    2
+    """
+    request = Request.of(locals())
+    if (covariances := _given_covariances(source, request)) is None:
+        return describe_plan(request.plan_passes(source), method)
+    sizes = request.sizes_in(covariances._statistics.scope)
+    return Plan("covariances", sizes, method, solve_memory(sizes, method))
+
+
+def _learn_now(request: Request, passes: CovariancePasses) -> dict[Hashable, FactorGraphs]:
+    """Read the data, and then solve the modes of all groups side by side."""
+    passes = request.with_checkpoint(passes)
+    learner, grouping = request.learner(), passes.stream.grouping
+    built = [learner.build(ModeCovariances(each), passes.mode_sizes) for each in passes.compute()]
+    together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
+    solves = [key for _, keys in built for key in keys]
+    groups = dict(
+        zip(grouping.values, run(together, solves, "graphs", request.progress), strict=True)
+    )
+    for value, graphs in groups.items():
+        group = {"group": f"{grouping.by} = {value}"} if grouping.by else {}
+        groups[value] = _with_warnings(FactorGraphs(graphs.values(), graphs.provenance | group))
+    return groups
+
+
+def _with_warnings(graphs: FactorGraphs) -> FactorGraphs:
+    group = f"{graphs.provenance['group']}, " if "group" in graphs.provenance else ""
+    warn(f"{group}{m}: {text}" for m, g in graphs.items() for text in g.diagnostics.warnings)
+    return graphs
+
+
+def _given_covariances(source: object, request: Request) -> ModeCovariances | None:
+    if isinstance(source, Delayed):
+        raise InputTypeError("Compute the covariances first, or call learn(data, compute=False).")
+    if isinstance(source, str | os.PathLike):
+        location = Location.parse(source, request.storage_options)
+        # A remote source is asked only if it cannot be data, which needs sample_dims.
+        if (location.is_local or request.sample_dims is REQUIRED) and saved_kind(location):
+            source = load(source, storage_options=request.storage_options)
+    if isinstance(source, FactorGraphs):
+        raise InputTypeError("The source holds graphs. Learn from data, or from covariances.")
+    return source if isinstance(source, ModeCovariances) else None

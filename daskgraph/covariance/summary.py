@@ -1,0 +1,104 @@
+"""The summary that the engine folds for covariances: means, and each mode's Gram sums."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskgraph.covariance.kernel import AboutKnownCentre, AboutOwnMean
+from daskgraph.covariance.sums import CellSums, GramSums, RunSums
+from daskgraph.streaming.anomalies import Anomalies
+from daskgraph.streaming.batches import Scratch
+from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
+from daskgraph.streaming.sweep import Region, Sweep
+
+
+@dataclass(frozen=True)
+class Totals:
+    """One group's sums over some regions, laid out for all nodes."""
+
+    gram_sums: GramSums | None  # None if a second read is needed
+    blocks: dict[int, GramSums]  # about the group's centre
+    by_region: tuple[tuple[Region, CellSums], ...]
+
+    def cells(self, shape: tuple[int, ...]) -> CellSums | None:
+        if not self.by_region or self.by_region[0][0].shape == shape:
+            return self.by_region[0][1] if self.by_region else None
+        whole: dict[str, Any] = {}
+        for region, part in self.by_region:
+            for name, values in vars(part).items():
+                if values is not None:
+                    if name not in whole:
+                        whole[name] = np.zeros(shape)
+                    whole[name][region.index()] = values
+        return CellSums(**whole)
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceSummary(Summary):
+    """With `finds_means` the sums are about each cell's mean, and otherwise about zero."""
+
+    name: str
+    finds_means: bool
+    with_squares: bool = False
+    scaling: Anomalies = field(default_factory=Anomalies)
+    unplanned_bytes: int = 0  # for sums by fibre, which are kept if this is not zero
+
+    def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
+        shared = (region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
+        if self.finds_means:
+            return AboutOwnMean(*shared, self.with_squares)
+        scale = self.scaling.transform(region, group)
+        return AboutKnownCentre(*shared, scale, self.unplanned_bytes > 0)
+
+    def merge(self, earlier: RunSums, later: RunSums) -> RunSums:
+        return earlier.merge(later)
+
+    def restore(self, saved: dict[str, Any]) -> RunSums:
+        cells, gram_sums = CellSums(**saved["cells"]) if "cells" in saved else None, None
+        if sums := saved.get("gram_sums") or saved.get("products"):  # its name in version 1
+            by_axis = {name: {int(k): v for k, v in each.items()} for name, each in sums.items()}
+            gram_sums = GramSums(**by_axis)
+        return RunSums(int(saved["samples"]), cells, gram_sums, saved.get("ends"))
+
+    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, RunSums]) -> Totals:
+        whole = functools.reduce(RunSums.merge, blocks.values())
+        cells = ((region, whole.cells),) if whole.cells and sweep.number == 0 else ()
+        if not whole.gram_sums:
+            return Totals(None, {}, cells)
+        spread = {}
+        for block, part in blocks.items() if len(blocks) > 1 else ():
+            sums = part.gram_sums
+            assert sums is not None
+            if part.cells and whole.cells:
+                sums = sums.moved(part.cells, whole.cells.mean)
+            spread[block] = _spread(GramSums(sums.grams, sums.counts), sweep, region)
+        return Totals(_spread(whole.gram_sums, sweep, region), spread, cells)
+
+    def add_regions(self, first: Totals, second: Totals) -> Totals:
+        cells = first.by_region + second.by_region
+        if first.gram_sums is None or second.gram_sums is None:
+            return Totals(None, {}, cells)
+        blocks = add_by_key(first.blocks, second.blocks)
+        return Totals(first.gram_sums + second.gram_sums, blocks, cells)
+
+
+def _spread(sums: GramSums, sweep: Sweep, region: Region) -> GramSums:
+    """Place the sums of a pair of bands among all nodes.
+
+    Each band is read once for every other band, so its sums with itself are divided by that.
+    """
+    if (axis := sweep.paired) is None:
+        return sums
+    size, nodes = sweep.slab_edges[sweep.cell_axes[axis]][-1], region.nodes(axis)
+    in_second = nodes >= region.bands[axis][1][0]
+    shares = np.where(in_second[:, np.newaxis] == in_second, sweep.reads, 1)
+    gram = np.zeros((size, size))
+    gram[np.ix_(nodes, nodes)] = sums.grams[axis] / shares
+    counts, steps = (
+        {key: np.bincount(nodes, values, size) / sweep.reads for key, values in by_node.items()}
+        for by_node in (sums.counts, sums.steps)
+    )
+    return GramSums({axis: gram}, counts, steps)

@@ -1,0 +1,74 @@
+"""What the engine can compute: any summary of the samples whose partial sums can be merged."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from daskgraph.streaming.batches import Array, Indices, Scratch, by_sample, zero_gaps
+from daskgraph.streaming.sweep import Region, Sweep
+
+
+def add_by_key(first: Mapping, second: Mapping, add: Callable = operator.add) -> dict:
+    return {**first, **second} | {k: add(first[k], second[k]) for k in first.keys() & second.keys()}
+
+
+class Accumulator(Protocol):
+    """Sums the batches of one region and one block of samples, within one task."""
+
+    def add(self, batch: Array, samples: Indices) -> None:
+        """Take anomalies, with NaN for gaps, and their samples' numbers. May overwrite them."""
+
+    def result(self) -> Any:
+        """Return arrays, in any dictionaries and dataclasses, so that a checkpoint holds them."""
+
+
+class Summary:
+    """How to start sums and how to join them. By default they are dictionaries that add."""
+
+    name: str  # in the progress bar and the checkpoint, so one call never uses it twice
+    unplanned_bytes: int = 0  # in each partial sum, beyond what the sweeps were planned for
+
+    def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
+        raise NotImplementedError
+
+    def merge(self, earlier: Any, later: Any) -> Any:
+        """Join the sums of two runs of samples, in the same region."""
+        return add_by_key(earlier, later)
+
+    def restore(self, saved: dict[str, Any]) -> Any:
+        """Rebuild sums from a checkpoint, in which keys are text and dataclasses dictionaries."""
+        return saved
+
+    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, Any]) -> Any:
+        """Return a region's share of a group's total, from the sums of each block of samples."""
+        return functools.reduce(self.merge, blocks.values())
+
+    def add_regions(self, first: Any, second: Any) -> Any:
+        return add_by_key(first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class SumOf(Summary):
+    """Adds up what `measure` gives for batches of shape (samples, cells...), with gaps as zero."""
+
+    name: str
+    measure: Callable[[Array], dict[Any, Any]]
+
+    def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
+        return _RunningSum(self.measure, region.shape)
+
+
+@dataclass
+class _RunningSum:
+    measure: Callable[[Array], dict[Any, Any]]
+    cells: tuple[int, ...]
+    sums: dict[Any, Any] = field(default_factory=dict)
+
+    def add(self, batch: Array, samples: Indices) -> None:
+        zero_gaps(batch)
+        self.sums = add_by_key(self.sums, self.measure(by_sample(batch, self.cells)))
+
+    def result(self) -> dict[Any, Any]:
+        return self.sums
