@@ -3,7 +3,10 @@
 import difflib
 import importlib
 from collections.abc import Iterable
+from contextlib import suppress
 from types import ModuleType
+
+from dask.utils import parse_bytes
 
 
 class DaskGraphError(Exception):
@@ -67,6 +70,13 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> UnknownNam
     return UnknownNameError(
         f"There is no {kind} {name!r}. Choose from: {listing(known, 20)}.{hint}"
     )
+
+
+def parse_size(memory_limit: int | str) -> int:
+    with suppress(ValueError, TypeError, AttributeError, OverflowError):
+        if (size := int(parse_bytes(memory_limit))) > 0:
+            return size
+    raise InputError(f"memory_limit={memory_limit!r} is not a size. Give one such as '500MB'.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -3,5 +3,3 @@
 from daskgraph.api.covariances import load, mode_covariances
 from daskgraph.api.learning import learn, learn_groups, plan
 from daskgraph.api.matrices import learn_graph
-
-__all__ = ["learn", "learn_graph", "learn_groups", "load", "mode_covariances", "plan"]

@@ -1,5 +1,3 @@
 """The `daskgraph` command, a thin caller of the public functions."""
 
 from daskgraph.cli.run import main
-
-__all__ = ["main"]

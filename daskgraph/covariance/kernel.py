@@ -1,15 +1,15 @@
 """The NumPy kernel: fold batches into sums. It overwrites the batches that it is given."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, mode_gram, node_sums
+from daskgraph.streaming.anomalies import Transform
 from daskgraph.streaming.batches import (
     Indices,
-    InfiniteValueError,
     Scratch,
     batch_shape,
     by_sample,
@@ -39,7 +39,7 @@ def _gram(scratch: Scratch, batch: Array, size: int, inner: int) -> Array:
     return np.matmul(unfolded, unfolded.T, out=scratch.array("result", (size, size)))
 
 
-class _RunningGrams:
+class RunningGrams:
     """Every mode's Gram matrix, and the products of consecutive samples."""
 
     def __init__(
@@ -65,6 +65,9 @@ class _RunningGrams:
                 self.lagged += self.ends[1]
             self.ends[1] = batch[:, -1]
 
+    def ends_about(self, shift: Array | float) -> Array | None:
+        return None if self.ends is None else self.ends.reshape(2, *self.cells) + shift
+
     def steps(self) -> dict[int, Array]:
         """Σ (x[t+1] - x[t])² at each node, from the sums at hand."""
         if self.ends is None:
@@ -80,18 +83,11 @@ class AboutOwnMean:
     pressure in pascals. A constant cell equals its shift, so its variance is exactly zero.
     """
 
-    def __init__(
-        self,
-        cells: tuple[int, ...],
-        modes: Sequence[int],
-        serial: bool,
-        scratch: Scratch,
-        with_squares: bool,
-    ) -> None:
-        self.cells, self.samples, self.scratch = cells, 0, scratch
-        self.shift, self.sums, self.gaps = np.zeros((3, *batch_shape(cells, 1)))
+    def __init__(self, running: RunningGrams, with_squares: bool) -> None:
+        self.cells, self.samples, self.scratch = running.cells, 0, running.scratch
+        self.shift, self.sums, self.gaps = np.zeros((3, *batch_shape(self.cells, 1)))
         self.squares = np.zeros_like(self.sums) if with_squares else None
-        self.gram_sums = _RunningGrams(cells, modes, serial, scratch) if modes else None
+        self.running = running if running.grams else None
         self.any_unseen = True
 
     def add(self, batch: Array, samples: Indices) -> None:
@@ -106,16 +102,14 @@ class AboutOwnMean:
         self.sums += sums
         if self.squares is not None:
             self.squares[:, 0] += _cell_products(self.scratch, batch, batch)
-        if self.gram_sums and batch.size:
-            self.gram_sums.add(batch)
+        if self.running and batch.size:
+            self.running.add(batch)
 
     def _choose_shift(self, batch: Array) -> None:
         values = batch[:, :1]
         if np.isnan(values).any():
             values = np.fmax.reduce(batch, axis=1, keepdims=True)
-        if np.isinf(values).any():
-            raise InfiniteValueError
-        unseen, missing = self.gaps == self.samples, np.isnan(values)
+        unseen, missing = self.gaps == self.samples, find_gaps(values)
         np.copyto(self.shift, values, where=unseen & ~missing)
         self.any_unseen = bool((unseen & missing).any())
 
@@ -128,7 +122,7 @@ class AboutOwnMean:
         np.copyto(batch, 0, where=missing)
         self.gaps += missing.sum(axis=1, keepdims=True, dtype=np.int32)
         if ((self.gaps > 0) & (self.gaps < self.samples + batch.shape[1])).any():
-            self.gram_sums = None  # a second read will be needed, so spare the work
+            self.running = None  # a second read will be needed, so spare the work
         return batch
 
     def result(self) -> RunSums:
@@ -139,36 +133,24 @@ class AboutOwnMean:
         if self.squares is not None:
             squares = np.maximum(self.squares.reshape(self.cells) - sums * offset, 0)
         cells = CellSums(count, shift + offset, squares)
-        if self.gram_sums is None or not cells.share_samples(self.samples):
+        if self.running is None or not cells.share_samples(self.samples):
             return RunSums(self.samples, cells, None)
         spread = offset * math.sqrt(self.samples)
         products = GramSums(
-            {axis: total - mode_gram(spread, axis) for axis, total in self.gram_sums.grams.items()},
-            {axis: node_sums(count, axis) for axis in self.gram_sums.grams},
-            self.gram_sums.steps(),
+            {axis: total - mode_gram(spread, axis) for axis, total in self.running.grams.items()},
+            {axis: node_sums(count, axis) for axis in self.running.grams},
+            self.running.steps(),
         )
-        ends = self.gram_sums.ends
-        ends = None if ends is None else ends.reshape(2, *self.cells) + shift
-        return RunSums(self.samples, cells, products, ends)
+        return RunSums(self.samples, cells, products, self.running.ends_about(shift))
 
 
 class AboutKnownCentre:
     """Finds the products of anomalies. It scales them itself, since sums by fibre are unscaled."""
 
-    def __init__(
-        self,
-        cells: tuple[int, ...],
-        modes: Sequence[int],
-        serial: bool,
-        scratch: Scratch,
-        scale: Callable[[Array, Indices], object],
-        by_fibre: bool,
-    ) -> None:
-        self.cells, self.samples = cells, 0
-        self.scale = scale
-        self.gram_sums = _RunningGrams(cells, modes, serial, scratch)
-        self.gaps = {axis: np.zeros(cells[axis]) for axis in modes}
-        self.fibre_modes = modes if by_fibre else ()
+    def __init__(self, running: RunningGrams, scale: Transform, by_fibre: bool) -> None:
+        self.running, self.scale, self.cells, self.samples = running, scale, running.cells, 0
+        self.gaps = {axis: np.zeros(len(gram)) for axis, gram in running.grams.items()}
+        self.fibre_modes = list(running.grams) if by_fibre else []
         self.fibres: dict[int, Array] = {}
 
     def add(self, batch: Array, samples: Indices) -> None:
@@ -182,12 +164,10 @@ class AboutKnownCentre:
             self.fibres[axis] = np.add(sums, self.fibres.get(axis, 0), out=sums)
         self.scale(batch, samples)
         self.samples += batch.shape[1]
-        self.gram_sums.add(batch)
+        self.running.add(batch)
 
     def result(self) -> RunSums:
         values = self.samples * math.prod(self.cells)
         counts = {axis: values // len(gaps) - gaps for axis, gaps in self.gaps.items()}
-        products = GramSums(self.gram_sums.grams, counts, self.gram_sums.steps(), self.fibres)
-        ends = self.gram_sums.ends
-        ends = None if ends is None else ends.reshape(2, *self.cells)
-        return RunSums(self.samples, None, products, ends)
+        products = GramSums(self.running.grams, counts, self.running.steps(), self.fibres)
+        return RunSums(self.samples, None, products, self.running.ends_about(0))

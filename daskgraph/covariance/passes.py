@@ -13,14 +13,14 @@ from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.summary import CovarianceSummary, Totals
 from daskgraph.covariance.sums import CellSums, GramSums
-from daskgraph.errors import InputError, listing
+from daskgraph.errors import InputError, LimitError, listing
 from daskgraph.labels import labels_along
 from daskgraph.runtime.scheduler import named_task, warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.fold import overflow
-from daskgraph.streaming.planner import MIB, BudgetError, plan_sweeps
+from daskgraph.streaming.planner import MIB, plan_sweeps
 from daskgraph.streaming.sweep import Sweep
 
 LEAN_BUDGET, MODEST_BUDGET = 128 * MIB, 256 * MIB
@@ -68,7 +68,7 @@ class CovariancePasses:
         def without_pairs(budget: int) -> CovariancePasses | None:
             try:
                 found = cls.within_budget(replace(stream, budget=budget), settings)
-            except BudgetError:
+            except LimitError:
                 return None
             return found if all(sweep.paired is None for sweep in found.gram_sweeps) else None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskgraph.covariance.kernel import AboutKnownCentre, AboutOwnMean
+from daskgraph.covariance.kernel import AboutKnownCentre, AboutOwnMean, RunningGrams
 from daskgraph.covariance.sums import CellSums, GramSums, RunSums
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.batches import Scratch
@@ -47,11 +47,12 @@ class CovarianceSummary(Summary):
     unplanned_bytes: int = 0  # for sums by fibre, which are kept if this is not zero
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
-        shared = (region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
+        running = RunningGrams(region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
         if self.finds_means:
-            return AboutOwnMean(*shared, self.with_squares)
-        scale = self.scaling.transform(region, group)
-        return AboutKnownCentre(*shared, scale, self.unplanned_bytes > 0)
+            return AboutOwnMean(running, self.with_squares)
+        return AboutKnownCentre(
+            running, self.scaling.transform(region, group), self.unplanned_bytes > 0
+        )
 
     def merge(self, earlier: RunSums, later: RunSums) -> RunSums:
         return earlier.merge(later)

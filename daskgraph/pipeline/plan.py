@@ -4,7 +4,6 @@ import html
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from dask.utils import format_bytes
 
@@ -49,7 +48,7 @@ class Plan:
     def bytes_read(self) -> int:
         return self.nbytes * self.reads
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def __repr__(self) -> str:
         shape = ", ".join(f"{dim}: {size:,}" for dim, size in self.sizes.items())
         chunks = "1 chunk" if self.chunks == 1 else f"{self.chunks:,} chunks"
         reads = f"{self.reads} of each chunk, {format_bytes(self.bytes_read)} in all"
@@ -63,26 +62,15 @@ class Plan:
             ("tasks", f"{self.tasks:,} that read and fold, and a tree of merges"),
             ("memory a task", f"{peak} at peak, of {limit} allowed"),
         ]
-        return rows * bool(self.reads) + [
-            (
-                f"solve {mode}",
-                f"{self.sizes[mode]:,} nodes by {self.method!r}, {format_bytes(need)}",
-            )
-            for mode, need in self.solve_memory.items()
-        ]
-
-    def __repr__(self) -> str:
-        rows = self._rows()
+        rows = rows if self.reads else []
+        for mode, need in self.solve_memory.items():
+            text = f"{self.sizes[mode]:,} nodes by {self.method!r}, {format_bytes(need)}"
+            rows.append((f"solve {mode}", text))
         width = max(len(name) for name, _ in rows)
         return "\n".join([f"Plan for {self.source}", *(f"  {n:{width}}  {v}" for n, v in rows)])
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'
-        rows: Any = (
-            f"<tr>{cell.format('th', html.escape(name))}{cell.format('td', html.escape(text))}</tr>"
-            for name, text in self._rows()
-        )
-        return f"<p>Plan for {html.escape(self.source)}</p><table>{''.join(rows)}</table>"
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, int]:

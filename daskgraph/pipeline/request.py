@@ -15,14 +15,7 @@ from daskgraph.covariance.merging import BLOCKS
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.covariance.settings import check_samples, choose_settings
 from daskgraph.covariance.statistics import Scope
-from daskgraph.errors import (
-    InputError,
-    InputTypeError,
-    LimitError,
-    UnknownNameError,
-    listing,
-    unknown_name,
-)
+from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.sources.fingerprint import fingerprint
 from daskgraph.sources.lazy_array import Dims, as_names, find_dims
@@ -74,7 +67,7 @@ class Request:
         if "method" in arguments:
             try:
                 solvers.check_method(arguments["method"], request.options)
-            except UnknownNameError:
+            except KeyError:
                 for name in request.options:  # a misspelt argument arrives as a method's option
                     if name not in arguments and difflib.get_close_matches(name, arguments, 1, 0.7):
                         raise unknown_name("argument", name, arguments) from None

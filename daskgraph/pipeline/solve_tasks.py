@@ -27,7 +27,7 @@ from daskgraph.solvers import ModeInput
 from daskgraph.streaming.checkpoint import Checkpoint
 
 _THREADED_NODES = 200  # below this, BLAS threads cost more than they save
-_RESAMPLES_A_TASK = 10
+_RESAMPLES_PER_TASK = 10
 
 Blocks = Sequence[tuple[Array, Array]]  # the Gram matrix and the counts of each block of samples
 Inputs = Sequence[tuple[ModeInput, Blocks]]  # for the modes that are solved together
@@ -51,12 +51,10 @@ class Learner:
         """Return the graphs of the modes in `sizes`, lazily, and the keys of the solves."""
         modes = list(sizes)
         units = [modes] if solvers.is_joint(self.method) else [[mode] for mode in modes]
-        batches = [
-            range(start, min(start + _RESAMPLES_A_TASK, self.resamples))
-            for start in range(0, self.resamples, _RESAMPLES_A_TASK)
-        ]
+        every, step = range(self.resamples), _RESAMPLES_PER_TASK
+        runs = [every[start : start + step] for start in every[::step]]
         large = [max(sizes[mode] for mode in unit) >= _THREADED_NODES for unit in units]
-        cores = cores_for_solves(sum(large) * (1 + len(batches)))
+        cores = cores_for_solves(sum(large) * (1 + len(runs)))
         if not isinstance(covariances, Delayed):
             covariances = named_task("covariances", lambda given: given, covariances)
         tasks = []
@@ -67,8 +65,8 @@ class Learner:
             share = cores if threaded else 1
             tasks.append(named_task(f"solve_{name}", self.solve, inputs, share))
             tasks += [
-                named_task(f"resample_{name}", self.count_edges, inputs, share, batch)
-                for batch in batches
+                named_task(f"resample_{name}", self.count_edges, inputs, share, draws)
+                for draws in runs
             ]
         graphs = named_task("graphs", self.assemble, covariances, units, *tasks)
         return graphs, [task.key for task in tasks]
@@ -86,12 +84,12 @@ class Learner:
             for n, notes in enumerate(json.loads(str(saved["diagnostics"])))
         ]
 
-    def count_edges(self, inputs: Inputs, cores: int, batch: range) -> list[Array]:
-        """Count, for each edge, the resamples in `batch` that have it."""
+    def count_edges(self, inputs: Inputs, cores: int, draws: range) -> list[Array]:
+        """Count, for each edge, the resamples in `draws` that have it."""
 
         def work() -> dict[str, Any]:
             counts = {str(n): np.zeros_like(mode.covariance) for n, (mode, _) in enumerate(inputs)}
-            for resample in batch:
+            for resample in draws:
                 halves = [_resampled(mode, blocks, resample) for mode, blocks in inputs]
                 for n, solution in enumerate(self._solve(halves, cores)):
                     # Best guesses at noise agree with each other, since the halves overlap.
@@ -99,7 +97,7 @@ class Learner:
                         counts[str(n)] += solution.adjacency > 0
             return counts
 
-        saved = self._remembered("resamples", inputs, batch, work)
+        saved = self._remembered("resamples", inputs, draws, work)
         return [saved[str(n)] for n in range(len(inputs))]
 
     def _solve(self, modes: Sequence[ModeInput], cores: int) -> list[solvers.Solution]:
@@ -107,25 +105,13 @@ class Learner:
             return solvers.solve_modes(modes, self.method, self.options)
 
     def _remembered(
-        self,
-        kind: str,
-        inputs: Inputs,
-        batch: range | None,
-        work: Callable[[], dict[str, Any]],
+        self, kind: str, inputs: Inputs, draws: range | None, work: Callable[[], dict]
     ) -> dict[str, Any]:
         """Do `work`, unless the checkpoint has its result for these very covariances."""
         if self.checkpoint is None:
             return work()
-        identity = [
-            [
-                hashlib.sha256(np.ravel(m.covariance).data).hexdigest(),
-                m.n_samples,
-                m.n_effective,
-                m.labels,
-            ]
-            for m, _ in inputs
-        ]
-        piece = self.checkpoint.piece([identity, batch, len(inputs[0][1])], kind)
+        identity = [[_hash(m.covariance), m.n_samples, m.n_effective, m.labels] for m, _ in inputs]
+        piece = self.checkpoint.piece([identity, draws, len(inputs[0][1])], kind)
         if piece.is_whole():
             return piece.load()
         result = work()
@@ -143,7 +129,7 @@ class Learner:
                 adjacency = template.copy(data=solutions[n].adjacency).rename("adjacency")
                 stability = None
                 if counts:
-                    shares = sum(batch[n] for batch in counts) / self.resamples
+                    shares = sum(draws[n] for draws in counts) / self.resamples
                     shares = np.where(solutions[n].adjacency > 0, shares, 0)
                     stability = template.copy(data=shares).rename("stability")
                 notes = solutions[n].diagnostics
@@ -152,6 +138,10 @@ class Learner:
                 graphs.append(FactorGraph(adjacency, notes, stability))
         modes = {"modes": [str(graph.mode) for graph in graphs]}
         return FactorGraphs(graphs, covariances.provenance | modes | self.describe())
+
+
+def _hash(matrix: Any) -> str:
+    return hashlib.sha256(matrix.tobytes()).hexdigest()
 
 
 def _notes_on_outages(covariances: ModeCovariances, mode: Hashable) -> Iterator[str]:

@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 from dask.base import tokenize
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes
 
-from daskgraph.errors import InputError, LimitError
+from daskgraph.errors import InputError, LimitError, parse_size
 
 # Dask lists every chunk's length, and walks that list for each slice.
 MAX_CHUNKS_PER_AXIS = 5_000_000
@@ -61,7 +61,7 @@ def sparse_adjacency(
 ) -> scipy.sparse.csr_array:
     n_nodes = math.prod(len(factor) for factor in factors)
     entries = count_entries(factors, kind)
-    needed, allowed = BUILD_BYTES_PER_ENTRY * entries + 16 * n_nodes, _bytes(memory_limit)
+    needed, allowed = BUILD_BYTES_PER_ENTRY * entries + 16 * n_nodes, parse_size(memory_limit)
     if needed > allowed:
         raise LimitError(
             f"This product has {n_nodes:,} nodes and {entries:,} non-zero entries. Building it "
@@ -132,12 +132,3 @@ def _entries(
             result = result * (stay + move if kind == "strong" else stay) + stayed * move
             stayed = stayed & stay
     return result
-
-
-def _bytes(memory_limit: int | str) -> int:
-    try:
-        return parse_bytes(memory_limit)
-    except (AttributeError, OverflowError, TypeError, ValueError) as error:
-        raise InputError(
-            f"memory_limit={memory_limit!r} cannot be used. Give bytes, or a size such as '2GB'."
-        ) from error

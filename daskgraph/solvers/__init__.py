@@ -9,28 +9,5 @@ from daskgraph.solvers.methods import (
     solve_bytes,
 )
 from daskgraph.solvers.published.recovery import RecoveryConditions, recovery_conditions
-from daskgraph.solvers.solve import (
-    ModeInput,
-    Solution,
-    solve_factor,
-    solve_modes,
-    solve_templates,
-)
+from daskgraph.solvers.solve import ModeInput, Solution, solve_factor, solve_modes, solve_templates
 from daskgraph.solvers.trust.diagnostics import Diagnostics
-
-__all__ = [
-    "METHODS",
-    "Diagnostics",
-    "Method",
-    "ModeInput",
-    "RecoveryConditions",
-    "Solution",
-    "check_method",
-    "is_joint",
-    "max_nodes",
-    "recovery_conditions",
-    "solve_bytes",
-    "solve_factor",
-    "solve_modes",
-    "solve_templates",
-]

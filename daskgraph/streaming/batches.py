@@ -112,9 +112,7 @@ def _flat_batches(tiles: Sequence[Tile], buffer: Array) -> Iterator[tuple[int, A
             yield 0, buffer[: len(part)].reshape(1, -1, 1), np.arange(0)
 
 
-def _sort_samples(
-    shape: tuple[int, ...], labels: NDArray[np.integer] | None
-) -> tuple[NDArray[np.intp], list[tuple[int, int, int]]]:
+def _sort_samples(shape: tuple[int, ...], labels: NDArray | None) -> tuple[Indices, list[tuple]]:
     """Return each sample's place once sorted by label, and each label's range of places."""
     slots = np.arange(math.prod(shape))
     if labels is None:
@@ -130,7 +128,7 @@ def _sort_samples(
 class _Rows:
     """A tile's samples, looked up by their places in the slab."""
 
-    def __init__(self, tile: Tile, slots: NDArray[np.intp], ordered: bool) -> None:
+    def __init__(self, tile: Tile, slots: Indices, ordered: bool) -> None:
         places = np.ravel(slots[tile.samples])
         self.cells = tile.cells
         self.values = tile.values.reshape(len(places), *tile.values.shape[len(tile.samples) :])
@@ -144,7 +142,7 @@ class _Rows:
             target[(_compact(self.places[low:high] - start), *self.cells)] = self.values[rows]
 
 
-def _compact(ascending: NDArray[np.intp]) -> Any:
+def _compact(ascending: Indices) -> Any:
     """A slice where one serves, since indexing by an array copies."""
     first, last = ascending[0], ascending[-1]
     return slice(first, last + 1) if last - first + 1 == len(ascending) else ascending

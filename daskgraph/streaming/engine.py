@@ -7,9 +7,9 @@ from typing import Any
 import dask.array as da
 from dask.delayed import Delayed
 from dask.typing import Key
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes
 
-from daskgraph.errors import InputError, LimitError
+from daskgraph.errors import LimitError, parse_size
 from daskgraph.runtime.scheduler import memory_per_task, run, worker_memory
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
@@ -26,13 +26,7 @@ RAW = Anomalies()
 
 def parse_budget(memory_limit: int | str | None) -> int:
     """Return the bytes that one task may use: by default, as many as it can be given."""
-    try:
-        budget = memory_per_task() if memory_limit is None else int(parse_bytes(memory_limit))
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        budget = 0
-    if budget <= 0:
-        raise InputError(f"memory_limit={memory_limit!r} is not a size. Give one such as '500MB'.")
-    return budget
+    return memory_per_task() if memory_limit is None else parse_size(memory_limit)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

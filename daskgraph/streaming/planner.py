@@ -48,22 +48,6 @@ class Workload:
         return tuple(axis for axis in range(len(self.shape)) if axis not in self.sample_axes)
 
 
-class BudgetError(LimitError):
-    """Not even the smallest task fits."""
-
-    def __init__(self, budget: int, needed: int, chunk_bytes: int) -> None:
-        super().__init__(budget, needed, chunk_bytes)
-        self.budget, self.needed, self.chunk_bytes = budget, needed, chunk_bytes
-
-    def __str__(self) -> str:
-        return (
-            f"The memory budget of {format_bytes(self.budget)} a task is too small: with chunks "
-            f"of {format_bytes(self.chunk_bytes)} and these modes, a task needs "
-            f"{format_bytes(self.needed)}. Raise memory_limit, use smaller chunks, or name fewer "
-            "modes."
-        )
-
-
 def plan_sweeps(work: Workload, budget: int) -> tuple[Sweep, ...]:
     """Pack the modes into sweeps, largest first, each into the first sweep that has room."""
     planner = _Planner(work, budget)
@@ -77,7 +61,7 @@ def plan_sweeps(work: Workload, budget: int) -> tuple[Sweep, ...]:
     groups = groups or [[]]
     needed = max(min(map(planner.peak, planner.smallest(group))) for group in groups)
     if needed > budget:
-        raise BudgetError(budget, needed, planner.slab_bytes({}))
+        raise planner.too_small(needed)
     return tuple(planner.sweep(number, sorted(group)) for number, group in enumerate(groups))
 
 
@@ -91,8 +75,7 @@ def plan_together(work: Workload, budget: int) -> tuple[Workload, Sweep]:
         others = [axis for axis in range(len(chunks)) if axis not in work.mode_axes]
         axis = max(others, key=lambda axis: max(chunks[axis]), default=None)
         if axis is None or max(chunks[axis]) == 1:
-            needed = planner.peak(planner.smallest(work.mode_axes)[0])
-            raise BudgetError(budget, needed, planner.slab_bytes({}))
+            raise planner.too_small(planner.peak(planner.smallest(work.mode_axes)[0]))
         chunks[axis] = tuple(n for size in chunks[axis] for n in (-(-size // 2), size // 2) if n)
         work = replace(work, chunks=tuple(chunks))
     return work, planner.sweep(0, work.mode_axes)
@@ -169,6 +152,13 @@ class _Planner:
         all_grams = sum(8 * work.shape[axis] ** 2 for axis in work.mode_axes)
         assembling = (4 * all_grams * work.has_grams + 48 * all_cells) * work.labels
         return max(folding, 4 * partial, assembling)
+
+    def too_small(self, needed: int) -> LimitError:
+        return LimitError(
+            f"The memory budget of {format_bytes(self.budget)} per task is too small: with chunks "
+            f"of {format_bytes(self.slab_bytes({}))} and these modes, a task needs "
+            f"{format_bytes(needed)}. Raise memory_limit, use smaller chunks, or name fewer modes."
+        )
 
     def fits(self, slab: _Slab) -> bool:
         return self.peak(slab) <= self.budget

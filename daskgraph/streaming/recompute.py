@@ -36,6 +36,8 @@ class Upstream:
             if array.nbytes > budget and (reductions := _reductions(array)):
                 self._tasks = _Rereading(self.tasks(), reductions).tasks
                 self.graph = HighLevelGraph.from_collections(array.name, self._tasks)
+        else:
+            self.graph = HighLevelGraph.from_collections(array.name, self.graph)
 
     def tasks(self) -> Graph:
         if self._tasks is None:

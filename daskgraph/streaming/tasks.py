@@ -29,7 +29,7 @@ def build_pass(
 ) -> tuple[Delayed, list[Key]]:
     """Return each group's totals, lazily, and the keys of the folds that are still to do."""
     builder = _Builder(source, job, budget, checkpoint)
-    regions = [builder.region(sweep, region) for sweep in job.sweeps for region in sweep.regions()]
+    regions = [builder.region(sweep, each) for sweep in job.sweeps for each in sweep.regions()]
     return builder.finish(builder.tree("add-regions", Pass.add_regions, regions, fan_in=2))
 
 
@@ -120,16 +120,12 @@ class _Builder:
 
     def finish(self, root: TaskRef) -> tuple[Delayed, list[Key]]:
         name = f"totals-{self.token}"
-        layers: dict[str, Any] = {}
-        dependencies: dict[str, set[str]] = {name: set()}
+        graph = HighLevelGraph({}, {})
         if self.upstream:
             self.tasks |= self.upstream.copies
             graph = self.upstream.graph
-            if not isinstance(graph, HighLevelGraph):
-                graph = HighLevelGraph.from_collections(self.upstream.name, graph)
-            layers |= graph.layers
-            dependencies = {**graph.dependencies, name: set(graph.layers)}
-        layers[name] = MaterializedLayer(self.tasks)
+        layers = {**graph.layers, name: MaterializedLayer(self.tasks)}
+        dependencies = {**graph.dependencies, name: set(graph.layers)}
         return Delayed(root.key, HighLevelGraph(layers, dependencies), layer=name), self.folds
 
 
