@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, so only Python and make are needed.
 PYTHON ?= python3
 
-.PHONY: demo test lint examples test-deploy bench
+.PHONY: demo docs pictures test lint examples test-deploy bench
 
 demo: .venv/examples/ready
 	.venv/examples/bin/python examples/demo.py
@@ -11,6 +11,15 @@ examples: .venv/examples/ready
 
 test: .venv/test/ready
 	.venv/test/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/deploy
+
+# Runs the tutorials, then builds the site. Open output/site/index.html.
+docs: .venv/docs/ready
+	.venv/docs/bin/python docs/site/tutorials.py
+	.venv/docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site docs output/site
+
+# Rewrites the pictures and the printed results in the tutorials.
+pictures: .venv/docs/ready
+	.venv/docs/bin/python docs/site/tutorials.py --refresh
 
 lint: .venv/test+lint/ready
 	.venv/test+lint/bin/ruff check .

@@ -13,7 +13,8 @@ import pytest
 import daskgraph as dg
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDES = [page for page in PAGES if page.parent.name != "tutorials"]  # `make docs` runs those
 MODULES = sorted((ROOT / "daskgraph").rglob("*.py"))
 
 
@@ -21,7 +22,7 @@ def code_in(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(code_in, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_in, GUIDES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, in_tmp_path):
     names = {}
     for block in code_in(page):
