@@ -7,11 +7,12 @@ Each pair of distinct nodes counts once, and is an edge if its weight is positiv
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
 
 from daskgraph.errors import InputError
 from daskgraph.product.alignment import node_axis, node_order
-from daskgraph.product.kinds import adjacency_values
+from daskgraph.product.kinds import adjacency_matrix
 
 __all__ = ["auc", "edge_error", "f1"]
 
@@ -37,7 +38,7 @@ def f1(truth: Any, learned: Any) -> float:
     >>> dg.metrics.f1(dg.synthetic.path(3), dg.synthetic.ring(3))  # one edge too many
     0.8
     """
-    true, found = (weights > 0 for weights in _pairs(truth, learned))
+    true, found = (weights > 0 for weights in _pairs(truth, learned)[:2])
     total = true.sum() + found.sum()
     return float(2 * (true & found).sum() / total) if total else 1.0
 
@@ -62,7 +63,7 @@ def edge_error(truth: Any, learned: Any) -> float:
     >>> dg.metrics.edge_error(dg.synthetic.path(3), dg.synthetic.ring(3))
     0.5
     """
-    true, found = (w / (w.max(initial=0) or 1) for w in _pairs(truth, learned))
+    true, found = (w / (w.max(initial=0) or 1) for w in _pairs(truth, learned)[:2])
     if not true.any():
         raise InputError("The true graph has no edges, so a relative error is not defined.")
     return float(((true - found) ** 2).sum() / (true**2).sum())
@@ -90,31 +91,36 @@ def auc(truth: Any, learned: Any) -> float:
     >>> dg.metrics.auc(dg.synthetic.path(3), learned)
     1.0
     """
-    true, found = _pairs(truth, learned)
-    edges, others = int((true > 0).sum()), int((true <= 0).sum())
+    true, found, empty = _pairs(truth, learned)
+    edges, others = int((true > 0).sum()), int((true <= 0).sum()) + empty
     if not (edges and others):
         raise InputError(
             f"The AUC needs edges and non-edges, but the true graph has {edges} and {others}."
         )
     rivals = np.sort(found[true <= 0])
     beaten = sum(rivals.searchsorted(found[true > 0], side).sum() for side in ("left", "right"))
+    beaten += empty * int((np.sign(found[true > 0]) + 1).sum())
     return float(beaten / (2 * edges * others))
 
 
-def _pairs(truth: Any, learned: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The upper triangles, with nodes matched by label where both graphs have labels."""
+def _pairs(truth: Any, learned: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """Both weights of each pair that has any, and the number of pairs that have none.
+
+    Nodes are matched by label where both graphs have labels.
+    """
     truth, learned = getattr(truth, "adjacency", truth), getattr(learned, "adjacency", learned)
-    true, found = adjacency_values(truth, "true graph"), adjacency_values(learned, "learned graph")
-    if true.shape != found.shape:
+    true = scipy.sparse.csr_array(adjacency_matrix(truth, "true graph"))
+    found = scipy.sparse.csr_array(adjacency_matrix(learned, "learned graph"))
+    if (size := true.shape[0]) != found.shape[0]:
         raise InputError(
-            f"The true graph has {len(true)} nodes and the learned one {len(found)}. "
+            f"The true graph has {size} nodes and the learned one {found.shape[0]}. "
             "Compare graphs of the same mode."
         )
     if isinstance(truth, xr.DataArray) and isinstance(learned, xr.DataArray):
         order = _true_order(node_axis(truth), node_axis(learned))
-        true = true[np.ix_(order, order)]
-    upper = np.triu_indices(len(true), 1)
-    return true[upper], found[upper]
+        true = true[order][:, order]
+    both = scipy.sparse.triu(true + 1j * found, 1).data  # one entry holds the two weights
+    return both.real, both.imag, size * (size - 1) // 2 - len(both)
 
 
 def _true_order(true: xr.DataArray, found: xr.DataArray) -> np.ndarray:

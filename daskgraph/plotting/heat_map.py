@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from daskgraph.errors import require
-from daskgraph.plotting.names_and_edges import pooled, short_names, shorten
+from daskgraph.plotting.names_and_edges import count_edges, pooled, short_names, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def axis_label(matrix: xr.DataArray, name: Hashable) -> str:
 
 
 def title(adjacency: xr.DataArray, trusted: bool) -> str:
-    edges = np.count_nonzero(adjacency.values) // 2
+    edges = count_edges(adjacency)
     counted = f"{shorten(adjacency.dims[0], 30)}: {edges:,} edge{'' if edges == 1 else 's'}"
     return literal(counted if trusted else f"{counted} (not trusted)")
 
@@ -51,7 +51,7 @@ def title(adjacency: xr.DataArray, trusted: bool) -> str:
 def heat_map(adjacency: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
     if ax is None:
         ax = pyplot().subplots(figsize=(6.4, 5.4), layout="constrained")[1]
-    squares, side = pooled(adjacency.values, MOST_SQUARES)
+    squares, side = pooled(adjacency, MOST_SQUARES)
     end, last = len(squares) * side - 0.5, len(adjacency) - 0.5
     image = ax.imshow(
         np.ma.masked_equal(squares, 0),

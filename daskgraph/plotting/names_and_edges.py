@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from daskgraph.labels import label_text
+from daskgraph.sparse_matrices import as_sparse
 
 
 def node_names(adjacency: xr.DataArray) -> list[str]:
@@ -44,18 +45,28 @@ def shorten(text: object, most: int) -> str:
     return line if len(line) <= most else f"{line[: most // 2]}…{line[1 - most // 2 :]}"
 
 
+def count_edges(adjacency: xr.DataArray) -> int:
+    return int(as_sparse(adjacency).count_nonzero()) // 2
+
+
 def edge_ends(adjacency: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """The positions of each edge's two nodes, the smaller first."""
-    sources, targets = np.nonzero(adjacency.values)
+    sources, targets = as_sparse(adjacency).nonzero()
     once = sources < targets
-    return sources[once], targets[once]
+    return sources[once].astype(np.intp), targets[once].astype(np.intp)
 
 
-def pooled(weights: np.ndarray, most: int) -> tuple[np.ndarray, int]:
+def at_edges(matrix: xr.DataArray, ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """A matrix's value at each edge."""
+    return as_sparse(matrix)[ends] if len(ends[0]) else np.empty(0)
+
+
+def pooled(adjacency: xr.DataArray, most: int) -> tuple[np.ndarray, int]:
     """The heaviest edge of each square of nodes, in at most `most` rows; and the squares' side.
 
     Resampling a large matrix as an image would fade or drop its lone edges.
     """
-    side = math.ceil(len(weights) / most)
-    rows = np.array([weights[at : at + side].max(axis=0) for at in range(0, len(weights), side)])
-    return np.maximum.reduceat(rows, np.arange(0, len(weights), side), axis=1), side
+    side, edges = math.ceil(len(adjacency) / most), as_sparse(adjacency).tocoo()
+    squares = np.zeros((math.ceil(len(adjacency) / side),) * 2)
+    np.maximum.at(squares, (edges.row // side, edges.col // side), edges.data)
+    return squares, side

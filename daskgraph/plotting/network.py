@@ -5,18 +5,20 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskgraph.errors import InputError, unknown_name
 from daskgraph.labels import labels_along
 from daskgraph.plotting import heat_map
-from daskgraph.plotting.names_and_edges import edge_ends, short_names
+from daskgraph.plotting.names_and_edges import at_edges, edge_ends, short_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_NAMED = 80
 LONGEST_INSIDE = 3  # characters of a name that fit inside its node
+MANY = 10_000  # nodes or edges, beyond which only their pattern can be seen
 INK = "#1b2a41"
 
 
@@ -31,12 +33,16 @@ def draw(
     ax: "Axes | None",
     colorbar: bool,
 ) -> "Axes":
+    if x is None and y is None:
+        x, y = _stacked_axes(adjacency)
     if (x is None) != (y is None):
         raise InputError("Give both x and y, or neither to draw the nodes around a circle.")
     points = _circle(len(adjacency)) if x is None else _points(adjacency, x, y)
     if ax is None:
         ax = heat_map.pyplot().subplots(figsize=(7.2, 6), layout="constrained")[1]
     curves = (_chords if x is None else _segments)(points, *edge_ends(adjacency))
+    if isinstance(x, str) and x.lower() in ("lon", "longitude"):
+        _take_the_short_way(curves)
     _draw_edges(ax, curves, adjacency, stability, colorbar)
     _set_up_axes(ax, points, adjacency, x, y)
     ax.set_title(heat_map.title(adjacency, trusted))
@@ -45,11 +51,27 @@ def draw(
     if x is not None and names and max(map(len, names)) <= LONGEST_INSIDE:
         _draw_named_nodes(ax, points, names)
         return ax
-    area = min(22, 3000 / len(points))
-    ax.scatter(points[:, 0], points[:, 1], area, INK, ec="white", lw=area / 40, zorder=3)
+    if len(points) <= MANY:  # more would hide the edges
+        area = min(22, 3000 / len(points))
+        ax.scatter(points[:, 0], points[:, 1], area, INK, ec="white", lw=area / 40, zorder=3)
     if names:
         (_name_around if x is None else _name_beside)(ax, points, names)
     return ax
+
+
+def _stacked_axes(adjacency: xr.DataArray) -> tuple[Any, Any]:
+    """The coordinates that place the cells of a stacked map, or None and None."""
+    index = adjacency.get_index(adjacency.dims[0])
+    if not isinstance(index, pd.MultiIndex) or index.nlevels != 2:
+        return None, None
+    along = labels_along(adjacency.coords, adjacency.dims[0])
+    numeric = {str(name).lower(): name for name in along if along[name].dtype.kind in "iuf"}
+    y, x = index.names
+    for east, north in [("lon", "lat"), ("longitude", "latitude"), ("x", "y")]:
+        if east in numeric and north in numeric:
+            x, y = numeric[east], numeric[north]
+            break
+    return (x, y) if {x, y} <= set(numeric.values()) else (None, None)
 
 
 def _circle(n_nodes: int) -> np.ndarray:
@@ -87,6 +109,11 @@ def _segments(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> n
     return np.stack([points[sources], points[targets]], axis=1)
 
 
+def _take_the_short_way(segments: np.ndarray) -> None:
+    """Let an edge that crosses the seam of a world map leave the map, and not span it."""
+    segments[:, 1, 0] -= 360 * np.round((segments[:, 1, 0] - segments[:, 0, 0]) / 360)
+
+
 def _chords(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Bow the edges towards the centre, or those that skip a node would hide behind the rim."""
     skipped = np.minimum(targets - sources, len(points) - targets + sources) - 1
@@ -94,6 +121,11 @@ def _chords(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.
     along = np.linspace(0, 1, 17)[:, None]
     start, end = points[sources, None], points[targets, None]
     return start + along * (end - start) - along * (1 - along) * pull * (start + end)
+
+
+def _widest(n_nodes: int) -> float:
+    """The heaviest edge's width in points, which leaves room between the edges of a full map."""
+    return float(np.clip(30 / math.sqrt(n_nodes), min(0.6, 110 / math.sqrt(n_nodes)), 3))
 
 
 def _draw_edges(
@@ -106,18 +138,21 @@ def _draw_edges(
     from matplotlib.collections import LineCollection
 
     ends = edge_ends(adjacency)
-    shades = (adjacency if stability is None else stability).values[ends]
+    weights = at_edges(adjacency, ends)
+    shades = weights if stability is None else at_edges(stability, ends)
     order = np.argsort(shades)  # the darkest on top
-    widest = np.clip(30 / math.sqrt(len(adjacency)), 0.6, 3)
+    thinnest = 0.5 if len(curves) > MANY else 0.15
     lines = LineCollection(
-        list(curves[order]),
+        curves[order],  # type: ignore[arg-type]
         array=shades[order],
         cmap=heat_map.edge_colors(),
         clim=(0, 1),
-        linewidths=widest * (0.15 + 0.85 * adjacency.values[ends][order]),
+        linewidths=_widest(len(adjacency)) * (thinnest + (1 - thinnest) * weights[order]),
         capstyle="round",
+        snap=False,  # lines moved onto whole pixels would show bands that are not in the weights
+        rasterized=len(curves) > MANY,  # or a PDF would take minutes to open
     )
-    ax.add_collection(lines)
+    ax.add_collection(lines, autolim=False)
     if colorbar:
         label = "weight" if stability is None else "stability"
         ax.figure.colorbar(lines, ax.inset_axes((1.03, 0.2, 0.025, 0.6)), label=label)
@@ -128,7 +163,9 @@ def _set_up_axes(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any
         ax.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
         ax.set_axis_off()
         return
-    ax.margins(0.1)
+    ax.update_datalim(points)
+    ax.autoscale_view()
+    ax.margins(0.1 if len(points) <= MOST_NAMED else 0.02)
     ax.locator_params(nbins=6)  # long labels, such as -0.075, would run together
     if isinstance(x, str):
         ax.set_xlabel(heat_map.axis_label(adjacency, x))

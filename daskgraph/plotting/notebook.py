@@ -39,7 +39,7 @@ def card(adjacency: xr.DataArray, found: Diagnostics, counts: str) -> str:
         f"{_measurements(found)}</details>",
     ]
     style = f"display:flex;gap:14px;align-items:flex-start;padding:10px 0;border-top:{RULE}"
-    return _div(_thumbnail(adjacency.values) + _div("".join(lines), "flex:1;min-width:0"), style)
+    return _div(_thumbnail(adjacency) + _div("".join(lines), "flex:1;min-width:0"), style)
 
 
 def _div(content: str, style: str = "") -> str:
@@ -67,8 +67,8 @@ def _readable(value: object) -> str:
     return shorten(value, 200)
 
 
-def _thumbnail(weights: np.ndarray) -> str:
-    squares, _ = pooled(weights, THUMBNAIL_PIXELS)
+def _thumbnail(adjacency: xr.DataArray) -> str:
+    squares, _ = pooled(adjacency, THUMBNAIL_PIXELS)
     pixels = np.empty((*squares.shape, 4), np.uint8)
     pixels[..., :3] = BLUE
     pixels[..., 3] = np.where(squares > 0, 63 + 24 * np.ceil(8 * squares.clip(0, 1)), 0)

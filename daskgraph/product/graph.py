@@ -16,7 +16,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
 from daskgraph.product import alignment, matrix, modewise
-from daskgraph.product.kinds import Kind, adjacency_values, check_kind
+from daskgraph.product.kinds import Kind, adjacency_matrix, adjacency_values, check_kind
+from daskgraph.sparse_matrices import lazy_dense
 
 Signal = TypeVar("Signal", xr.DataArray, np.ndarray, da.Array)
 
@@ -29,8 +30,10 @@ class ProductGraph:
 
     Parameters
     ----------
-    factors : mapping of str to xarray.DataArray
-        Each mode's adjacency, with the mode as its first dimension.
+    factors : mapping of str to xarray.DataArray or sparse matrix
+        Each mode's adjacency, with the mode as its first dimension. Sparse factors, such as those
+        of `method="local"`, stay sparse. If one has over 10,000 nodes, the methods that need all
+        its eigenvectors are refused: `eigenvalues`, `fourier`, `inverse_fourier` and `filter`.
     kind : {"cartesian", "kronecker", "strong"}
         Which combinations are joined. In a Cartesian product an edge is a step along one mode, in
         a Kronecker product a step along every mode at once, and in a strong product a step along
@@ -48,10 +51,9 @@ class ProductGraph:
     if it is. A missing value spreads to every result that lies along a mode from it.
     """
 
-    def __init__(self, factors: Mapping[Hashable, xr.DataArray], kind: Kind) -> None:
+    def __init__(self, factors: Mapping[Hashable, Any], kind: Kind) -> None:
         check_kind(kind)
-        _check_factors(factors)
-        self._factors = dict(factors)
+        self._factors = _checked_factors(factors)
         self._kind = kind
 
     @property
@@ -196,7 +198,7 @@ class ProductGraph:
         """
 
         def operation(values: Any, orders: list[np.ndarray]) -> Any:
-            factors = [w[np.ix_(o, o)] for w, o in zip(self._matrices, orders, strict=True)]
+            factors = [w[o][:, o] for w, o in zip(self._matrices, orders, strict=True)]
             return modewise.multiply_adjacency(values, factors, self._kind)
 
         return alignment.transform(signal, operation, self._node_axes)
@@ -279,12 +281,13 @@ class ProductGraph:
         return [v[order] for (_, v), order in zip(self._eigenpairs, orders, strict=True)]
 
     @functools.cached_property
-    def _matrices(self) -> list[np.ndarray]:
-        return [adjacency_values(w, f"factor {mode!r}") for mode, w in self._factors.items()]
+    def _matrices(self) -> list[Any]:
+        return [adjacency_matrix(w, f"factor {mode!r}") for mode, w in self._factors.items()]
 
     @functools.cached_property
     def _eigenpairs(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [np.linalg.eigh(weights) for weights in self._matrices]
+        dense = [adjacency_values(w, f"factor {mode!r}") for mode, w in self._factors.items()]
+        return [np.linalg.eigh(weights) for weights in dense]
 
     @functools.cached_property
     def _spectra(self) -> list[np.ndarray]:
@@ -304,12 +307,16 @@ class ProductGraph:
         return axes
 
 
-def _check_factors(factors: Mapping[Hashable, xr.DataArray]) -> None:
+def _checked_factors(factors: Mapping[Hashable, Any]) -> dict[Hashable, xr.DataArray]:
     if not isinstance(factors, Mapping):
         raise InputTypeError("Give the factors as a dict from each mode to its adjacency.")
     if not factors:
         raise InputError("A product needs at least one factor, and none was given.")
+    checked = {}
     for mode, factor in factors.items():
+        if scipy.sparse.issparse(factor):
+            weights = lazy_dense(adjacency_matrix(factor, f"factor {mode!r}"))
+            factor = xr.DataArray(weights, dims=[mode, f"{mode}_2"])
         if not isinstance(factor, xr.DataArray):
             raise InputTypeError(
                 f"Factor {mode!r} is a {type(factor).__name__}. Give a labelled adjacency, such as "
@@ -320,6 +327,8 @@ def _check_factors(factors: Mapping[Hashable, xr.DataArray]) -> None:
                 f"Factor {mode!r} must be square, with {mode!r} as its first dimension, but its "
                 f"sizes are {dict(factor.sizes)}."
             )
+        checked[mode] = factor
+    return checked
 
 
 def _labelled(values: da.Array, axes: list[xr.DataArray], name: str) -> xr.DataArray:

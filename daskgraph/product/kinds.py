@@ -13,12 +13,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
-import scipy.sparse
+from dask.utils import format_bytes
 
-from daskgraph.errors import InputError, InputTypeError, unknown_name
+from daskgraph.errors import InputError, InputTypeError, LimitError, unknown_name
+from daskgraph.sparse_matrices import stored_sparse
 
 Kind = Literal["cartesian", "kronecker", "strong"]
 KINDS = get_args(Kind)
+MOST_DENSE = 10_000  # nodes: the largest mode that the dense methods take
 
 
 def check_kind(kind: object) -> None:
@@ -27,20 +29,36 @@ def check_kind(kind: object) -> None:
 
 
 def adjacency_values(graph: Any, name: str) -> np.ndarray:
-    """The float64 weights of a dense or sparse matrix, or of anything with an `.adjacency`."""
+    """`adjacency_matrix` as a dense array, for work that needs all of its eigenvectors."""
+    weights = adjacency_matrix(graph, name)
+    if isinstance(weights, np.ndarray):
+        return weights
+    if (size := weights.shape[0]) > MOST_DENSE:
+        raise LimitError(
+            f"The {name} has {size:,} nodes and is stored sparse. This needs it as a dense matrix "
+            f"with all its eigenvectors, of {format_bytes(8 * size**2)} each, which is done for "
+            f"up to {MOST_DENSE:,} nodes. Leave this mode out, or use what needs only the edges, "
+            "such as the product's apply(), as_operator() and to_sparse()."
+        )
+    return weights.toarray()
+
+
+def adjacency_matrix(graph: Any, name: str) -> Any:
+    """The float64 weights of a matrix, or of anything with an `.adjacency`. Sparse stays sparse."""
     graph = getattr(graph, "adjacency", graph)
-    weights = np.asarray(graph.toarray() if scipy.sparse.issparse(graph) else graph)
+    sparse = stored_sparse(graph)
+    weights: Any = np.asarray(graph) if sparse is None else sparse
     if weights.dtype.kind not in "biuf":
         raise InputTypeError(
             f"The {name} must be a matrix of real weights, but is a {type(graph).__name__} "
             f"of dtype {weights.dtype}."
         )
-    if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.size:
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1] or not weights.shape[0]:
         raise InputError(f"The {name} must be a square matrix, but has shape {weights.shape}.")
     weights = weights.astype(np.float64, copy=False)
-    if np.ma.is_masked(graph) or not np.isfinite(weights).all():
+    if np.ma.is_masked(graph) or not np.isfinite(weights if sparse is None else sparse.data).all():
         raise InputError(f"The {name} has weights that are not finite, or masked. Make them 0.")
-    if np.abs(weights - weights.T).max() > 1e-6 * np.abs(weights).max():
+    if abs(weights - weights.T).max() > 1e-6 * abs(weights).max():
         raise InputError(f"The {name} is not symmetric. Graphs are undirected: pass (W + W.T) / 2.")
     return weights
 

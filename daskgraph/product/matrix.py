@@ -1,4 +1,7 @@
-"""The adjacency of a product as a matrix: lazy dense blocks, or sparse."""
+"""The adjacency of a product as a matrix: lazy dense blocks, or sparse.
+
+Each factor is a NumPy array or a SciPy sparse one.
+"""
 
 import functools
 import math
@@ -38,10 +41,10 @@ class _Windowed(da.Array):
         return da.Array(tasks, window.name, window.chunks, meta=window._meta)
 
 
-def lazy_adjacency(factors: Sequence[np.ndarray], kind: str, chunks: int) -> da.Array:
+def lazy_adjacency(factors: Sequence[Any], kind: str, chunks: int) -> da.Array:
     if not isinstance(chunks, Integral) or chunks < 1:
         raise InputError(f"chunks={chunks!r} cannot be used. Give a block's side, such as 2048.")
-    n_nodes = math.prod(len(factor) for factor in factors)
+    n_nodes = math.prod(factor.shape[0] for factor in factors)
     n_chunks, rest = divmod(n_nodes, int(chunks))
     if n_chunks > MAX_CHUNKS_PER_AXIS:
         raise LimitError(
@@ -57,9 +60,9 @@ def lazy_adjacency(factors: Sequence[np.ndarray], kind: str, chunks: int) -> da.
 
 
 def sparse_adjacency(
-    factors: Sequence[np.ndarray], kind: str, memory_limit: int | str
+    factors: Sequence[Any], kind: str, memory_limit: int | str
 ) -> scipy.sparse.csr_array:
-    n_nodes = math.prod(len(factor) for factor in factors)
+    n_nodes = math.prod(factor.shape[0] for factor in factors)
     entries = count_entries(factors, kind)
     needed, allowed = BUILD_BYTES_PER_ENTRY * entries + 16 * n_nodes, parse_size(memory_limit)
     if needed > allowed:
@@ -68,11 +71,11 @@ def sparse_adjacency(
             f"takes about {format_bytes(needed)}, and memory_limit is {format_bytes(allowed)}. "
             "Raise memory_limit, or use to_dask(), as_operator() or apply()."
         )
-    return sparse_rows(factors, kind, [np.arange(len(factor)) for factor in factors])
+    return sparse_rows(factors, kind, [np.arange(factor.shape[0]) for factor in factors])
 
 
 def sparse_rows(
-    factors: Sequence[np.ndarray], kind: str, nodes: Sequence[np.ndarray]
+    factors: Sequence[Any], kind: str, nodes: Sequence[np.ndarray]
 ) -> scipy.sparse.csr_array:
     """The rows of the adjacency for every combination of `nodes`, one list a factor."""
 
@@ -81,7 +84,7 @@ def sparse_rows(
 
     moves = [scipy.sparse.csr_array(f[rows]) for f, rows in zip(factors, nodes, strict=True)]
     stays = [
-        scipy.sparse.eye_array(len(f), format="csr")[rows]
+        scipy.sparse.eye_array(f.shape[0], format="csr")[rows]
         for f, rows in zip(factors, nodes, strict=True)
     ]
     result, stayed = moves[0], stays[0]
@@ -94,10 +97,10 @@ def sparse_rows(
     return result
 
 
-def count_entries(factors: Sequence[np.ndarray], kind: str) -> int:
+def count_entries(factors: Sequence[Any], kind: str) -> int:
     """The number of non-zero entries, twice the number of edges, in exact integers."""
-    n_nodes = math.prod(len(factor) for factor in factors)
-    counts = [(int(np.count_nonzero(factor)), len(factor)) for factor in factors]
+    n_nodes = math.prod(factor.shape[0] for factor in factors)
+    counts = [(int((factor != 0).sum()), factor.shape[0]) for factor in factors]
     if kind == "cartesian":
         return sum(count * n_nodes // size for count, size in counts)
     if kind == "kronecker":
@@ -106,9 +109,9 @@ def count_entries(factors: Sequence[np.ndarray], kind: str) -> int:
 
 
 def _block(
-    factors: Sequence[np.ndarray], kind: str, side: int, block_id: tuple[int, int] = (0, 0)
+    factors: Sequence[Any], kind: str, side: int, block_id: tuple[int, int] = (0, 0)
 ) -> np.ndarray:
-    n_nodes = math.prod(len(factor) for factor in factors)
+    n_nodes = math.prod(factor.shape[0] for factor in factors)
     rows, columns = (np.arange(i * side, min((i + 1) * side, n_nodes)) for i in block_id)
     block = np.empty((len(rows), len(columns)))
     height = max(STRIP_VALUES // len(columns), 1)  # strips keep the intermediates in cache
@@ -118,12 +121,12 @@ def _block(
 
 
 def _entries(
-    factors: Sequence[np.ndarray], kind: str, rows: np.ndarray, columns: np.ndarray
+    factors: Sequence[Any], kind: str, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """The recurrence of `sparse_rows`, entry by entry."""
-    sizes = [len(factor) for factor in factors]
+    sizes = [factor.shape[0] for factor in factors]
     nodes = zip(np.unravel_index(rows, sizes), np.unravel_index(columns, sizes), strict=True)
-    steps = [(f[np.ix_(i, j)], i[:, None] == j) for f, (i, j) in zip(factors, nodes, strict=True)]
+    steps = [(_part(f, i, j), i[:, None] == j) for f, (i, j) in zip(factors, nodes, strict=True)]
     result, stayed = steps[0]
     for move, stay in steps[1:]:
         if kind == "kronecker":
@@ -132,3 +135,9 @@ def _entries(
             result = result * (stay + move if kind == "strong" else stay) + stayed * move
             stayed = stayed & stay
     return result
+
+
+def _part(factor: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if isinstance(factor, np.ndarray):
+        return factor[np.ix_(rows, columns)]
+    return factor[rows][:, columns].toarray()

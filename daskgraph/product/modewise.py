@@ -60,15 +60,21 @@ def lazy_combination(kind: str, vectors: Sequence[np.ndarray], chunks: Any = "au
     return combine_spectra(kind, pieces)
 
 
-def multiply_axis(values: Any, matrix: np.ndarray, axis: int) -> Any:
-    """Apply a matrix to every fibre along one axis. For a Dask array it must be square."""
+def multiply_axis(values: Any, matrix: Any, axis: int) -> Any:
+    """Apply a matrix to every fibre along one axis. A sparse one, or one for Dask, is square."""
+    dense = isinstance(matrix, np.ndarray)
     if isinstance(values, da.Array):
         values = _gather(values, [axis])
         # One copy a worker, not one a task. Dask would name V and the view V.T alike.
-        shared = dask.delayed(np.ascontiguousarray(matrix), pure=True)
+        shared = dask.delayed(np.ascontiguousarray(matrix) if dense else matrix, pure=True)
         meta = np.empty((0,) * values.ndim, np.result_type(values.dtype, _real_dtype(values)))
         return values.map_blocks(multiply_axis, matrix=shared, axis=axis, meta=meta)
     matrix = matrix.astype(_real_dtype(values), copy=False)
+    if not dense:
+        fibres = np.moveaxis(values, axis, 0)
+        return np.moveaxis(
+            (matrix @ fibres.reshape(len(fibres), -1)).reshape(fibres.shape), 0, axis
+        )
     before, after = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
     shape = (*values.shape[:axis], len(matrix), *values.shape[axis + 1 :])
     if after == 1:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from daskgraph.errors import InputError, OutputExistsError, require
-from daskgraph.plotting.names_and_edges import edge_ends, node_names
+from daskgraph.plotting.names_and_edges import at_edges, edge_ends, node_names
 from daskgraph.storage.atomic import write_file
 from daskgraph.storage.location import Location
 
@@ -101,8 +101,10 @@ def _identifies(labels: pd.Index) -> bool:
 def _edges(adjacency: xr.DataArray, stability: xr.DataArray | None) -> pd.DataFrame:
     """The edge list, with positions for labels."""
     ends = edge_ends(adjacency)
-    edges = pd.DataFrame({"source": ends[0], "target": ends[1], "weight": adjacency.values[ends]})
-    return edges if stability is None else edges.assign(stability=stability.values[ends])
+    edges = pd.DataFrame(
+        {"source": ends[0], "target": ends[1], "weight": at_edges(adjacency, ends)}
+    )
+    return edges if stability is None else edges.assign(stability=at_edges(stability, ends))
 
 
 def _node_attributes(adjacency: xr.DataArray) -> dict[Hashable, pd.Index]:

@@ -8,12 +8,15 @@ strength count the false positive ones there (the mirror of Barber and Candès 2
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.special import bdtrc, ndtri
 
 from daskgraph.solvers.local.screening import Patches
 from daskgraph.solvers.log import INDIRECT
-from daskgraph.solvers.problem import Array, Indices, Mask
+from daskgraph.solvers.problem import Array, Mask
+
+Nodes = NDArray[np.integer]
 
 MOST_FALSE = 0.2  # the share of false edges at which no cut is worth making
 LEVEL = 0.01  # the chance that noise is called significant
@@ -24,8 +27,8 @@ ROUNDING = 1e-6  # a correlation that float32 sums can leave of a zero
 class Pairs:
     """Pairs of nodes, with their entries of log C and their correlations."""
 
-    first: Indices
-    second: Indices
+    first: Nodes
+    second: Nodes
     scores: Array
     correlations: Array
 
@@ -43,7 +46,8 @@ class Pairs:
             csr_array((values, ends), times.shape).data / times.data
             for values in (self.scores, self.correlations)
         )
-        return Pairs(*times.tocoo().coords, scores, correlations)
+        first, second = times.tocoo().coords
+        return Pairs(first, second, scores, correlations)
 
     def matrix(self, n_nodes: int, chosen: Mask | slice = slice(None)) -> csr_array:
         """The symmetric matrix of the chosen pairs' scores."""
@@ -75,9 +79,11 @@ class Cut:
 
 def select(pairs: Pairs, n_nodes: int, n_fibres: float | None) -> Cut:
     """Keep the pairs that stand clear of the noise, unless they only echo heavier ones."""
-    clear, heavy, mirrored = _clear_and_heavy(pairs, pairs.heaviest(n_nodes), n_fibres)
+    heaviest = pairs.heaviest(n_nodes)
+    clear, heavy, mirrored = _clear_and_heavy(pairs, heaviest, n_fibres)
     positive = clear & (pairs.scores > 0)
-    chosen, light = positive & heavy, np.flatnonzero(positive & ~heavy)
+    chosen = positive & heavy
+    light = np.flatnonzero(positive & ~heavy & _beyond_doubt(pairs, heaviest, n_fibres))
     found, false = int(chosen.sum()), int((clear & heavy).sum() - chosen.sum())
     links, direct = pairs.matrix(n_nodes, positive), pairs.matrix(n_nodes, chosen)
     chosen[light] = ~_are_echoes(pairs.first[light], pairs.second[light], links, direct)
@@ -111,6 +117,13 @@ def _clear_and_heavy(
     return strengths >= _best_cut(strengths[mirrored], pairs.scores[mirrored] > 0), heavy, mirrored
 
 
+def _beyond_doubt(pairs: Pairs, heaviest: Array, n_fibres: float | None) -> Mask:
+    """Mark the pairs that are too strong for any noise, and too heavy for a third neighbour."""
+    least = -ndtri(1 / len(heaviest) ** 2) / np.sqrt(n_fibres) if n_fibres else 0
+    scale = np.minimum(heaviest[pairs.first], heaviest[pairs.second])
+    return pairs.scores > np.maximum(least, INDIRECT**2 * scale)
+
+
 def _best_cut(strengths: Array, positive: Mask) -> float:
     """The least strength of an edge, chosen for the highest F1 score that the mirror expects."""
     order = np.argsort(-strengths, kind="stable")
@@ -122,7 +135,7 @@ def _best_cut(strengths: Array, positive: Mask) -> float:
     return float(strengths[order[np.argmax(true / (found + true.max()))]])
 
 
-def _are_echoes(first: Indices, second: Indices, links: csr_array, direct: csr_array) -> Mask:
+def _are_echoes(first: Nodes, second: Nodes, links: csr_array, direct: csr_array) -> Mask:
     """Mark the pairs that a link and a direct edge already join through a third node."""
     step = 2**16  # pairs whose neighbours are listed at once
     echoes = np.zeros(len(first), bool)
