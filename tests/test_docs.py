@@ -51,6 +51,8 @@ def test_links_lead_somewhere(page):
 def test_every_export_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name in dg.__all__ if f"`{name}" not in page] == ["__version__"]
+    reference = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
+    assert set(dg.__all__) - set(re.findall(r":: daskgraph\.(\w+)", reference)) == {"__version__"}
 
 
 def test_imports_run_one_way():
