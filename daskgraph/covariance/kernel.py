@@ -147,11 +147,16 @@ class AboutOwnMean:
 class AboutKnownCentre:
     """Finds the products of anomalies. It scales them itself, since sums by fibre are unscaled."""
 
-    def __init__(self, running: RunningGrams, scale: Transform, by_fibre: bool) -> None:
+    def __init__(
+        self, running: RunningGrams, scale: Transform, by_fibre: bool, by_pair: bool
+    ) -> None:
         self.running, self.scale, self.cells, self.samples = running, scale, running.cells, 0
         self.gaps = {axis: np.zeros(len(gram)) for axis, gram in running.grams.items()}
         self.fibre_modes = list(running.grams) if by_fibre else []
         self.fibres: dict[int, Array] = {}
+        self.totals = np.zeros(batch_shape(self.cells, 1))
+        modes = list(running.grams) if by_pair else []
+        self.pairs = RunningGrams(self.cells, modes, False, running.scratch)
 
     def add(self, batch: Array, samples: Indices) -> None:
         if (missing := zero_gaps(batch)) is not None:
@@ -164,10 +169,15 @@ class AboutKnownCentre:
             self.fibres[axis] = np.add(sums, self.fibres.get(axis, 0), out=sums)
         self.scale(batch, samples)
         self.samples += batch.shape[1]
+        self.totals += _cell_sums(self.running.scratch, batch)
         self.running.add(batch)
+        if self.pairs.grams:
+            batch[:] = 1 if missing is None else ~missing
+            self.pairs.add(batch)
 
     def result(self) -> RunSums:
         values = self.samples * math.prod(self.cells)
         counts = {axis: values // len(gaps) - gaps for axis, gaps in self.gaps.items()}
-        products = GramSums(self.running.grams, counts, self.running.steps(), self.fibres)
-        return RunSums(self.samples, None, products, self.running.ends_about(0))
+        steps, ends = self.running.steps(), self.running.ends_about(0)
+        sums = GramSums(self.running.grams, counts, steps, self.fibres, self.pairs.grams)
+        return RunSums(self.samples, None, sums, ends, self.totals.reshape(self.cells))

@@ -61,18 +61,19 @@ class GramSums:
     # Each node's squared differences of consecutive samples, which show their dependence.
     steps: dict[int, Array] = field(default_factory=dict)
     fibres: dict[int, Array] = field(default_factory=dict)  # see fibre_sums.py
+    pairs: dict[int, Array] = field(default_factory=dict)  # the fibres that have both nodes
 
     def __add__(self, other: "GramSums") -> "GramSums":
-        return GramSums(
-            add_by_key(self.grams, other.grams),
-            add_by_key(self.counts, other.counts),
-            add_by_key(self.steps, other.steps),
-            add_by_key(self.fibres, other.fibres),
-        )
+        return GramSums(*map(add_by_key, vars(self).values(), vars(other).values()))
 
     def widened(self, spread: Array) -> "GramSums":
         """Add the Grams of one more sample, as a move away from the mean does."""
         grams = {axis: old + mode_gram(spread, axis) for axis, old in self.grams.items()}
+        return replace(self, grams=grams)
+
+    def narrowed(self, spread: Array) -> "GramSums":
+        """Undo `widened`."""
+        grams = {axis: old - mode_gram(spread, axis) for axis, old in self.grams.items()}
         return replace(self, grams=grams)
 
     def moved(self, cells: CellSums, centre: Array) -> "GramSums":
@@ -92,6 +93,7 @@ class RunSums:
     cells: CellSums | None
     gram_sums: GramSums | None
     ends: Array | None = None  # the first and the last sample
+    totals: Array | None = None  # of each cell's anomalies about a known centre
 
     def merge(self, later: "RunSums") -> "RunSums":
         if not self.samples or not later.samples:
@@ -108,8 +110,9 @@ class RunSums:
         if self.cells and later.cells:
             weight = math.sqrt(self.samples * later.samples / samples)
             gram_sums = gram_sums.widened(weight * (later.cells.mean - self.cells.mean))
+        totals = None if self.totals is None or later.totals is None else self.totals + later.totals
         if self.ends is None or later.ends is None:
-            return RunSums(samples, cells, gram_sums)
+            return RunSums(samples, cells, gram_sums, None, totals)
         step = np.square(later.ends[0] - self.ends[1])
         gram_sums += GramSums({}, {}, {axis: node_sums(step, axis) for axis in gram_sums.grams})
-        return RunSums(samples, cells, gram_sums, np.stack([self.ends[0], later.ends[1]]))
+        return RunSums(samples, cells, gram_sums, np.stack([self.ends[0], later.ends[1]]), totals)
