@@ -18,6 +18,7 @@ from daskgraph.product.alignment import node_axis, node_order
 from daskgraph.product.kinds import KINDS, adjacency_values
 from daskgraph.sources.lazy_array import Dims, Source, as_names
 from daskgraph.sources.opening import open_source
+from daskgraph.sources.stacking import resolve_stack, stacked
 from daskgraph.streaming.engine import Stream, parse_budget
 
 # The winner must leave this many times less unexplained than each rival. Errors in the factors
@@ -122,6 +123,8 @@ def identify_product(
         sample_dims = learned["sample_dims"]
     samples = None if isinstance(sample_dims, _Default) else as_names(sample_dims)
     source = _open(data, variable, learned.get("variable"), samples, storage_options)
+    if stack := {m: d for m, d in learned.get("stack", {}).items() if m not in source.dims}:
+        source = stacked(source, resolve_stack(source, stack), parse_budget(memory_limit))
     array = xr.DataArray(np.broadcast_to(0, source.shape), source.coords, source.dims)  # for labels
     factors = {mode: _aligned(graph, mode, array) for mode, graph in graphs.items()}
     samples = list(source.find_dims(set(array.dims) - set(graphs) if samples is None else samples))

@@ -17,6 +17,7 @@ from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task
 from daskgraph.sources.lazy_array import Dims
+from daskgraph.sources.stacking import Stack
 from daskgraph.storage.envelope import read_tree
 from daskgraph.storage.location import Location, PathLike
 
@@ -39,6 +40,7 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
     sample_dims: Dims = REQUIRED,
     variable: Hashable | None = None,
     modes: Dims = None,
+    stack: Stack | None = None,
     center: bool = True,
     standardize: bool = False,
     blocks: int | None = None,
@@ -57,7 +59,7 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
 
     Parameters
     ----------
-    source, sample_dims, variable, modes, center, standardize
+    source, sample_dims, variable, modes, stack, center, standardize
         The data, and how they become anomalies. See `learn`.
     blocks : int, optional
         Also keep the covariances of this many consecutive blocks of samples, so that `learn` can

@@ -18,6 +18,7 @@ from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task, run, warn
 from daskgraph.solvers import Method
 from daskgraph.sources.lazy_array import Dims
+from daskgraph.sources.stacking import Stack
 from daskgraph.storage.envelope import saved_kind
 from daskgraph.storage.location import Location, PathLike
 
@@ -40,6 +41,7 @@ def learn(
     sample_dims: Dims = REQUIRED,
     variable: Hashable | None = None,
     modes: Dims = None,
+    stack: Stack | None = None,
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
@@ -68,6 +70,9 @@ def learn(
         The variable of a Dataset or store, if more than one fits. "group/name" looks in a group.
     modes : str, int or list of them, optional
         The dimensions to learn. By default, all but the sample dimensions; others are summed over.
+    stack : dict, optional
+        Makes one mode of several dimensions: `{"cell": ("lat", "lon")}` gives one graph of all the
+        cells of a map. The cells are in the order that xarray's `stack` gives them.
     method : {"auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"}
         How a covariance becomes a graph. The default suits nearly all data.
     center, standardize : bool
@@ -125,6 +130,7 @@ def learn_groups(
     sample_dims: Dims = REQUIRED,
     variable: Hashable | None = None,
     modes: Dims = None,
+    stack: Stack | None = None,
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
@@ -147,7 +153,7 @@ def learn_groups(
     by : str or DataArray
         A coordinate along the sample dimensions, such as "stage" or "time.season", or one value for
         each sample. Samples at which it is missing are left out.
-    sample_dims, variable, modes, method, center, standardize, stability, **options
+    sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
@@ -176,6 +182,7 @@ def plan(
     sample_dims: Dims = REQUIRED,
     variable: Hashable | None = None,
     modes: Dims = None,
+    stack: Stack | None = None,
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
@@ -192,7 +199,7 @@ def plan(
 
     Parameters
     ----------
-    source, sample_dims, variable, modes, method, center, standardize, stability, **options
+    source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.

@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.solvers import Method
 from daskgraph.sources.lazy_array import Dims
+from daskgraph.sources.stacking import Stack
 from daskgraph.storage.location import PathLike
 
 
@@ -13,6 +14,7 @@ class DataOptions(TypedDict, total=False):
     sample_dims: Dims
     variable: Hashable | None
     modes: Dims
+    stack: Stack | None
     center: bool
     standardize: bool
     memory_limit: int | str | None

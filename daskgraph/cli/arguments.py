@@ -95,6 +95,13 @@ def _data(parser: argparse.ArgumentParser) -> None:
         help="the dimensions to learn (default: all but the sample dimensions)",
     )
     add(
+        "--stack",
+        nargs="+",
+        action="append",
+        metavar=("MODE", "DIM"),
+        help="make one mode of several dimensions, as in --stack cell lat lon",
+    )
+    add(
         "--select",
         nargs=3,
         action="append",

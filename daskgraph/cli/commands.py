@@ -194,6 +194,7 @@ def _inherit_options(args: Namespace, provenance: dict[str, Any]) -> None:
         args.sample_dims = args.sample_dims or provenance["sample_dims"]
     args.variable = args.variable or provenance["variable"]
     args.modes = args.modes or provenance["modes"]
+    args.stack = args.stack or [[mode, *dims] for mode, dims in provenance.get("stack", {}).items()]
     args.no_center |= not provenance["center"]
     args.standardize |= provenance["standardize"]
 
@@ -202,8 +203,15 @@ def _options(args: Namespace) -> dict[str, Any]:
     names = ("variable", "modes", "standardize", "memory_limit", "max_nodes", "storage_options")
     options = {name: getattr(args, name) for name in names} | {"center": not args.no_center}
     options |= {"checkpoint": args.checkpoint, "progress": False if args.quiet else None}
+    options["stack"] = dict(map(_stacked_mode, args.stack or ()))
     given = args.single_tensor or args.sample_dims is not None
     return options | ({"sample_dims": args.sample_dims} if given else {})
+
+
+def _stacked_mode(words: list[str]) -> tuple[str, list[str]]:
+    """Read "cell lat lon", or the same as "cell=lat,lon"."""
+    mode, equals, dims = words[0].partition("=")
+    return mode, [*filter(None, dims.split(",")), *words[1:]] if equals else words[1:]
 
 
 def _method_options(args: Namespace) -> dict[str, Any]:

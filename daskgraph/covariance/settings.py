@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from daskgraph.errors import InputError, listing
 from daskgraph.sources.lazy_array import Dims, Source
+from daskgraph.sources.stacking import Stack
 
 
 @dataclass(frozen=True)
@@ -17,14 +18,16 @@ class Settings:
     modes: tuple[Hashable, ...]
     center: bool = True
     standardize: bool = False
+    stack: Stack = field(default_factory=dict)
 
     def describe(self) -> dict[str, Any]:
+        stack = {str(mode): [str(dim) for dim in dims] for mode, dims in self.stack.items()}
         return {
             "sample_dims": [str(dim) for dim in self.sample_dims],
             "modes": [str(mode) for mode in self.modes],
             "center": self.center,
             "standardize": self.standardize,
-        }
+        } | ({"stack": stack} if stack else {})
 
 
 def choose_settings(

@@ -16,10 +16,12 @@ from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.covariance.settings import check_samples, choose_settings
 from daskgraph.covariance.statistics import Scope
 from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
+from daskgraph.labels import plain
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.sources.fingerprint import fingerprint
 from daskgraph.sources.lazy_array import Dims, as_names, find_dims
 from daskgraph.sources.opening import open_source
+from daskgraph.sources.stacking import Stack, resolve_stack, stacked
 from daskgraph.storage.location import Location, PathLike
 from daskgraph.streaming.checkpoint import Checkpoint, read_manifest
 from daskgraph.streaming.engine import Stream, parse_budget
@@ -47,6 +49,7 @@ class Request:
     sample_dims: Dims = REQUIRED
     variable: Any = None
     modes: Dims = None
+    stack: Stack | None = None
     center: bool = True
     standardize: bool = False
     memory_limit: int | str | None = None
@@ -87,12 +90,18 @@ class Request:
                 "sample_dims is required: name the dimensions that hold repeated observations, "
                 f"from {listing(source.dims)}, or pass sample_dims=None for a single tensor."
             )
-        settings = choose_settings(source, samples, self.modes, self.center, self.standardize)
+        budget, modes = parse_budget(self.memory_limit), self.modes
+        if stack := resolve_stack(source, self.stack, samples):
+            samples = list(source.find_dims(samples))  # stacking changes the axes' numbers
+            if modes is not None:
+                modes = [m if m in stack else source.find_dims([m])[0] for m in as_names(modes)]
+            source = stacked(source, stack, budget)
+        settings = choose_settings(source, samples, modes, self.center, self.standardize)
+        settings = replace(settings, stack=stack)
         if not is_addition:
             check_samples(source, settings)
         self.check_sizes({mode: source.sizes[mode] for mode in settings.modes})
         grouping = group_samples(source, settings.sample_dims, self.by, self.blocks)
-        budget = parse_budget(self.memory_limit)
         stream = Stream(source, settings.sample_dims, budget, self.progress, grouping)
         if self.memory_limit is None:
             # The same budget cuts the same pieces, however many workers there are now.
@@ -116,6 +125,7 @@ class Request:
         )
         for name, conflicts in [
             ("sample_dims", other_samples),
+            ("stack", bool(self.stack) and plain(self.stack) != plain(settings.stack)),
             ("center", settings.center and not self.center),
             ("standardize", self.standardize and not settings.standardize),
         ]:

@@ -62,7 +62,13 @@ def decode(tree: xr.DataTree) -> Statistics:
     bare = [f"dim_{axis}" for axis in range(len(sizes) + len(samples))]
     asked = BLOCKS if attrs["blocks"] == attrs["samples"] < BLOCKS else attrs["blocks"]
     scope = Scope(
-        settings=Settings(samples, tuple(attrs["modes"]), attrs["center"], attrs["standardize"]),
+        settings=Settings(
+            samples,
+            tuple(attrs["modes"]),
+            attrs["center"],
+            attrs["standardize"],
+            attrs.get("stack", {}),
+        ),
         dims=tuple(sums.attrs.get("dims", bare if {*bare} == {*sizes, *samples} else ())),
         sizes=sizes,
         labels={dim: decode_labels(tree[storage_name(dim)].to_dataset(), dim) for dim in sizes},
