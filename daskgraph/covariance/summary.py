@@ -45,13 +45,14 @@ class CovarianceSummary(Summary):
     with_squares: bool = False
     scaling: Anomalies = field(default_factory=Anomalies)
     unplanned_bytes: int = 0  # for sums by fibre, which are kept if this is not zero
+    by_pair: bool = False  # whether to count the fibres that each pair of nodes has in common
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         running = RunningGrams(region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
         if self.finds_means:
             return AboutOwnMean(running, self.with_squares)
         return AboutKnownCentre(
-            running, self.scaling.transform(region, group), self.unplanned_bytes > 0
+            running, self.scaling.transform(region, group), self.unplanned_bytes > 0, self.by_pair
         )
 
     def merge(self, earlier: RunSums, later: RunSums) -> RunSums:
@@ -62,7 +63,9 @@ class CovarianceSummary(Summary):
         if sums := saved.get("gram_sums") or saved.get("products"):  # its name in version 1
             by_axis = {name: {int(k): v for k, v in each.items()} for name, each in sums.items()}
             gram_sums = GramSums(**by_axis)
-        return RunSums(int(saved["samples"]), cells, gram_sums, saved.get("ends"))
+        return RunSums(
+            int(saved["samples"]), cells, gram_sums, saved.get("ends"), saved.get("totals")
+        )
 
     def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, RunSums]) -> Totals:
         whole = functools.reduce(RunSums.merge, blocks.values())
