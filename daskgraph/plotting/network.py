@@ -1,4 +1,4 @@
-"""A graph drawn as points and lines, at the nodes' own coordinates or around a circle."""
+"""A graph drawn as points and lines, at the nodes' own coordinates or as the graph places them."""
 
 import itertools
 import math
@@ -11,14 +11,18 @@ import xarray as xr
 from daskgraph.errors import InputError, unknown_name
 from daskgraph.labels import labels_along
 from daskgraph.plotting import heat_map
+from daskgraph.plotting.layout import layout
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, short_names
+from daskgraph.sparse_matrices import as_sparse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FEW = 20  # nodes, which leave room for larger names
 MOST_NAMED = 80
 LONGEST_INSIDE = 3  # characters of a name that fit inside its node
 MANY = 10_000  # nodes or edges, beyond which only their pattern can be seen
+BOW = 0.08  # how far the middle of an arc lies from its chord, as a share of the chord
 INK = "#1b2a41"
 
 
@@ -36,26 +40,37 @@ def draw(
     if x is None and y is None:
         x, y = _stacked_axes(adjacency)
     if (x is None) != (y is None):
-        raise InputError("Give both x and y, or neither to draw the nodes around a circle.")
-    points = _circle(len(adjacency)) if x is None else _points(adjacency, x, y)
+        raise InputError("Give both x and y, or neither to let the graph place its nodes.")
+    points = layout(as_sparse(adjacency)) if x is None else _points(adjacency, x, y)
+    placed = np.isfinite(points).all(axis=1)
+    if not placed.any():
+        raise InputError("No node has both an x and a y. Without x and y, the graph places them.")
     if ax is None:
         ax = heat_map.pyplot().subplots(figsize=(7.2, 6), layout="constrained")[1]
-    curves = (_chords if x is None else _segments)(points, *edge_ends(adjacency))
+    sources, targets = edge_ends(adjacency)
+    shown = placed[sources] & placed[targets]
+    ends = sources[shown], targets[shown]
+    curves = np.stack([points[ends[0]], points[ends[1]]], axis=1)
+    if x is None and len(curves) <= MANY:
+        curves = _arcs(curves)
     if isinstance(x, str) and x.lower() in ("lon", "longitude"):
         _take_the_short_way(curves)
-    _draw_edges(ax, curves, adjacency, stability, colorbar)
+    _draw_edges(ax, curves, ends, adjacency, stability, colorbar)
+    points = points[placed]
     _set_up_axes(ax, points, adjacency, x, y)
-    ax.set_title(heat_map.title(adjacency, trusted))
+    note = "" if placed.all() else _left_out(adjacency, ~placed, int((~shown).sum()))
+    ax.set_title(heat_map.title(adjacency, trusted) + note)
     named = len(points) <= MOST_NAMED if labels is None else labels
-    names = short_names(adjacency) if named else []
-    if x is not None and names and max(map(len, names)) <= LONGEST_INSIDE:
+    names = list(itertools.compress(short_names(adjacency), placed)) if named else []
+    roomy = x is not None or len(points) <= FEW
+    if roomy and names and max(map(len, names)) <= LONGEST_INSIDE:
         _draw_named_nodes(ax, points, names)
         return ax
     if len(points) <= MANY:  # more would hide the edges
         area = min(22, 3000 / len(points))
         ax.scatter(points[:, 0], points[:, 1], area, INK, ec="white", lw=area / 40, zorder=3)
     if names:
-        (_name_around if x is None else _name_beside)(ax, points, names)
+        _name_beside(ax, points, names)
     return ax
 
 
@@ -74,20 +89,8 @@ def _stacked_axes(adjacency: xr.DataArray) -> tuple[Any, Any]:
     return (x, y) if {x, y} <= set(numeric.values()) else (None, None)
 
 
-def _circle(n_nodes: int) -> np.ndarray:
-    angles = 2 * np.pi * np.arange(n_nodes) / n_nodes
-    return np.column_stack([np.sin(angles), np.cos(angles)])  # clockwise from the top
-
-
 def _points(adjacency: xr.DataArray, x: Any, y: Any) -> np.ndarray:
-    points = np.column_stack([_places(adjacency, "x", x), _places(adjacency, "y", y)])
-    if not np.isfinite(points).all():
-        lost = np.flatnonzero(~np.isfinite(points).all(axis=1))
-        raise InputError(
-            f"{len(lost)} of the nodes have no finite x and y, the first being "
-            f"{short_names(adjacency)[lost[0]]!r}. Fill in their positions."
-        )
-    return points
+    return np.column_stack([_places(adjacency, "x", x), _places(adjacency, "y", y)])
 
 
 def _places(adjacency: xr.DataArray, axis: str, given: Any) -> np.ndarray:
@@ -96,17 +99,13 @@ def _places(adjacency: xr.DataArray, axis: str, given: Any) -> np.ndarray:
         if given not in coords:
             raise unknown_name("coordinate", given, coords)
         axis, given = f"{axis}={given!r}", coords[given]
-    values = np.asarray(given)
+    values = np.ma.asarray(given)
     if values.shape != (len(adjacency),) or values.dtype.kind not in "iuf":
         raise InputError(
             f"{axis} holds {values.dtype} of shape {values.shape}. Give a number for each of the "
             f"{len(adjacency)} nodes, or the name of a coordinate that has them."
         )
-    return values.astype(float)
-
-
-def _segments(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return np.stack([points[sources], points[targets]], axis=1)
+    return np.ma.filled(values.astype(float), np.nan)
 
 
 def _take_the_short_way(segments: np.ndarray) -> None:
@@ -114,13 +113,11 @@ def _take_the_short_way(segments: np.ndarray) -> None:
     segments[:, 1, 0] -= 360 * np.round((segments[:, 1, 0] - segments[:, 0, 0]) / 360)
 
 
-def _chords(points: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Bow the edges towards the centre, or those that skip a node would hide behind the rim."""
-    skipped = np.minimum(targets - sources, len(points) - targets + sources) - 1
-    pull = np.sqrt(2 * skipped / len(points))[:, None, None]
-    along = np.linspace(0, 1, 17)[:, None]
-    start, end = points[sources, None], points[targets, None]
-    return start + along * (end - start) - along * (1 - along) * pull * (start + end)
+def _arcs(segments: np.ndarray) -> np.ndarray:
+    """Bow the edges a little, or one that skips a node of a chain would hide behind the others."""
+    start, step = segments[:, :1], np.diff(segments, axis=1)
+    along = np.linspace(0, 1, 13)[:, None]
+    return start + along * step + 4 * BOW * along * (1 - along) * step[..., ::-1] * (-1, 1)
 
 
 def _widest(n_nodes: int) -> float:
@@ -131,13 +128,13 @@ def _widest(n_nodes: int) -> float:
 def _draw_edges(
     ax: "Axes",
     curves: np.ndarray,
+    ends: tuple[np.ndarray, np.ndarray],
     adjacency: xr.DataArray,
     stability: xr.DataArray | None,
     colorbar: bool,
 ) -> None:
     from matplotlib.collections import LineCollection
 
-    ends = edge_ends(adjacency)
     weights = at_edges(adjacency, ends)
     shades = weights if stability is None else at_edges(stability, ends)
     order = np.argsort(shades)  # the darkest on top
@@ -159,13 +156,13 @@ def _draw_edges(
 
 
 def _set_up_axes(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any, y: Any) -> None:
-    if x is None:
-        ax.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
-        ax.set_axis_off()
-        return
     ax.update_datalim(points)
     ax.autoscale_view()
     ax.margins(0.1 if len(points) <= MOST_NAMED else 0.02)
+    if x is None:
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.set_axis_off()
+        return
     ax.locator_params(nbins=6)  # long labels, such as -0.075, would run together
     if isinstance(x, str):
         ax.set_xlabel(heat_map.axis_label(adjacency, x))
@@ -181,29 +178,17 @@ def _set_up_axes(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any
         ax.set_aspect(aspect)
 
 
+def _left_out(adjacency: xr.DataArray, lost: np.ndarray, n_edges: int) -> str:
+    first, *others = itertools.compress(short_names(adjacency), lost)
+    nodes = f"{first} and {len(others):,} more" if others else first
+    return heat_map.literal(f"\nno position, so left out: {nodes}, with {n_edges:,} of the edges")
+
+
 def _draw_named_nodes(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
     ax.scatter(points[:, 0], points[:, 1], 290, "white", ec=INK, lw=0.8, zorder=3)
     for (x, y), name in zip(points, names, strict=True):
         text = heat_map.literal(name)
         ax.text(x, y, text, color=INK, size=6.5, ha="center", va="center_baseline", zorder=4)
-
-
-def _name_around(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
-    size = 7 if len(names) > 40 else 8
-    reach = 1.1 + 0.035 * max(map(len, names))
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    for (x, y), name in zip(points, names, strict=True):
-        left = x < -1e-9
-        ax.text(
-            1.05 * x,
-            1.05 * y,
-            heat_map.literal(name),
-            size=size,
-            rotation=math.degrees(math.atan2(y, x)) + 180 * left,
-            rotation_mode="anchor",
-            ha="right" if left else "left",
-            va="center",
-        )
 
 
 def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
@@ -216,9 +201,10 @@ def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
     taken = np.hstack([places - 4, places + 4])
     sides = np.array([side for side in itertools.product((0, 1, -1), (1, -1, 0)) if any(side)])
     halo = [withStroke(linewidth=2, foreground=ax.get_facecolor())]
+    size = 8.5 if len(names) <= FEW else 6.5
     for point, place, name in zip(points, places, names, strict=True):
         text = ax.annotate(
-            heat_map.literal(name), point, (0, 0), textcoords="offset points", size=6.5
+            heat_map.literal(name), point, (0, 0), textcoords="offset points", size=size
         )
         half = np.array(text.get_window_extent().size) * scale / 2
         offsets = sides * (half + 4)

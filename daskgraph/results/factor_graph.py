@@ -94,7 +94,9 @@ class FactorGraph:
         ----------
         x, y : str or array-like, optional
             The nodes' positions: the names of coordinates, such as "lon" and "lat", or a number
-            for each node. Without them, the nodes are drawn around a circle.
+            for each node. A node whose position is missing is left out, with a note in the picture.
+            By default, the cells of a stacked map are drawn at their coordinates, and other
+            nodes are placed by the graph itself, so that heavy edges are short.
         labels : bool, optional
             Whether to write each node's name. By default they are named if there are at most 80.
         ax : matplotlib.axes.Axes, optional

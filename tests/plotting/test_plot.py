@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import xarray as xr
 from PIL import Image
 
@@ -114,13 +115,37 @@ def test_names_of_close_nodes_do_not_overlap():
         ("lon", None, "both x and y"),
         ("node", "lon", "a number for each"),
         ([1, 2], "lon", "each of the 3 nodes"),
-        ([1, np.nan, 2], "lon", "first being 'b'"),
+        ([np.nan] * 3, "lon", "No node has both"),
     ],
 )
 def test_unusable_positions_are_refused_before_drawing(x, y, message):
     with pytest.raises(dg.DaskGraphError, match=message):
         make(labels=list("abc"), lon=[1, 2, 3]).plot_network(x, y)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("x", [[0, 1, np.nan], np.ma.masked_equal([0, 1, -9], -9)])
+def test_a_node_without_a_position_is_left_out_with_a_note(x):
+    ax = make(labels=["Brest", "Auray", "Theix"]).plot_network(x, [5, 6, 7])
+    lines, nodes = ax.collections
+    assert [ends.tolist() for ends in lines.get_segments()] == [[[0, 5], [1, 6]]]
+    assert nodes.get_offsets().tolist() == [[0, 5], [1, 6]]
+    assert "left out: Theix, with 1 of the edges" in ax.get_title()
+    assert [text.get_text() for text in ax.texts] == ["Brest", "Auray"]
+
+
+@pytest.mark.parametrize("side", [5, 25])  # with and without the polish
+def test_without_positions_neighbours_are_drawn_close_and_lone_nodes_apart(side):
+    path = dg.synthetic.path(side)
+    grid = np.kron(path, np.eye(side)) + np.kron(np.eye(side), path)
+    weights = scipy.linalg.block_diag(grid, dg.synthetic.ring(6), dg.synthetic.path(2), 0, 0)
+    order = np.random.default_rng(0).permutation(len(weights))
+    weights = weights[np.ix_(order, order)]
+    points = make(weights).plot_network(labels=False).collections[1].get_offsets()
+    distances = scipy.spatial.distance.cdist(points, points)
+    assert distances[weights > 0].max() < np.median(distances) / 2
+    np.fill_diagonal(distances, np.inf)
+    assert distances[~weights.any(axis=1)].min() > np.median(distances[weights > 0])
 
 
 @pytest.mark.parametrize("size", [1, 3])
