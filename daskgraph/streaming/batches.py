@@ -87,10 +87,11 @@ def batches(
     if not cells:
         yield from _flat_batches(tiles, buffer)
         return
-    slots, runs = _sort_samples(positions.shape, labels)
+    ordered = labels is None or bool((labels.ravel()[1:] >= labels.ravel()[:-1]).all())
+    slots, runs = _sort_samples(positions.shape, labels, ordered)
     in_order = np.empty(positions.size, np.intp)
     in_order[slots] = positions
-    sources = [_Rows(tile, slots, ordered=labels is None) for tile in tiles]
+    sources = [_Rows(tile, slots, ordered) for tile in tiles]
     for label, begin, end in runs:
         count = -(-(end - begin) // rows)
         edges = [begin + (end - begin) * index // count for index in range(count + 1)]
@@ -112,13 +113,15 @@ def _flat_batches(tiles: Sequence[Tile], buffer: Array) -> Iterator[tuple[int, A
             yield 0, buffer[: len(part)].reshape(1, -1, 1), np.arange(0)
 
 
-def _sort_samples(shape: tuple[int, ...], labels: NDArray | None) -> tuple[Indices, list[tuple]]:
+def _sort_samples(
+    shape: tuple[int, ...], labels: NDArray | None, ordered: bool
+) -> tuple[Indices, list[tuple]]:
     """Return each sample's place once sorted by label, and each label's range of places."""
     slots = np.arange(math.prod(shape))
     if labels is None:
         return slots.reshape(shape), [(0, 0, len(slots))]
-    order = np.argsort(labels, axis=None, kind="stable")
-    slots[order] = slots.copy()
+    if not ordered:
+        slots[np.argsort(labels, axis=None, kind="stable")] = slots.copy()
     names, counts = np.unique(labels, return_counts=True)
     ends = np.cumsum(counts)
     runs = zip(names.tolist(), (ends - counts).tolist(), ends.tolist(), strict=True)
