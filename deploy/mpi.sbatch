@@ -16,6 +16,16 @@ scheduler_file=scheduler-$SLURM_JOB_ID.json  # every node must see it
 rm -f "$scheduler_file"  # from a run of this job that was killed
 export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK  # some versions of srun do not inherit it
 
+# Slurm sets one of these, after --mem-per-cpu or --mem. The ranks on a node share the second.
+memory=auto
+if [ "${SLURM_MEM_PER_CPU:-0}" != 0 ]; then
+    memory=$((SLURM_CPUS_PER_TASK * SLURM_MEM_PER_CPU))MiB
+elif [ "${SLURM_MEM_PER_NODE:-0}" != 0 ]; then
+    # "3(x2),2" means three ranks on each of two nodes, and two on a third.
+    most=$(tr , '\n' <<<"${SLURM_TASKS_PER_NODE:-$SLURM_NTASKS}" | cut -d'(' -f1 | sort -n | tail -1)
+    memory=$((SLURM_MEM_PER_NODE / most))MiB
+fi
+
 # A plain Worker, since many MPI libraries do not let a rank start processes.
 mpiexec -n "$SLURM_NTASKS" dask-mpi \
     --scheduler-file "$scheduler_file" \
@@ -24,7 +34,7 @@ mpiexec -n "$SLURM_NTASKS" dask-mpi \
     --dashboard-address 127.0.0.1:0 \
     --worker-class distributed.Worker \
     --nthreads "$SLURM_CPUS_PER_TASK" \
-    --memory-limit "$((SLURM_CPUS_PER_TASK * SLURM_MEM_PER_CPU))MiB" \
+    --memory-limit "$memory" \
     --local-directory "${TMPDIR:-/tmp}" \
     >>"dask-$SLURM_JOB_ID.log" 2>&1 &
 ranks=$!

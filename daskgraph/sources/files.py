@@ -60,6 +60,6 @@ def _signature(location: Location) -> bytes | None:
     if not path.lower().endswith(_NETCDF_SUFFIXES):
         return None
     try:
-        return retrying(lambda: filesystem.cat_file(path, 0, 4))[:4]
+        return retrying(lambda: filesystem.cat_file(path, start=0, end=4))[:4]
     except FileNotFoundError:
         raise location.missing() from None

@@ -1,6 +1,8 @@
 """Recognise a source again, without reading all of it."""
 
 import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -10,12 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from daskgraph.sources.lazy_array import Source
-from daskgraph.sources.reader import as_plain
+from daskgraph.sources.reader import Reader, as_plain
+from daskgraph.sources.zarr.versions import stored_version
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import lazy_indices
+from daskgraph.storage.retry import retrying
 
 _PROBE_VALUES = 4096
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified")
+# Checkpoints of format 1 lack this entry, so it is left out where the others say as much.
+VERSION = "stored version's fingerprint"
+UNKNOWN = "unknown "  # starts the version of data that could change unseen
 
 
 def fingerprint(source: Source) -> dict[str, Any]:
@@ -25,18 +32,21 @@ def fingerprint(source: Source) -> dict[str, Any]:
         if (index := source.coords.indexes.get(dim)) is not None:
             labels.update(_labels(index))
     files = hashlib.sha256()
-    listed = [r.location for r in source.stored_in if r.location and not r.location.is_http]
-    for location in listed:
-        files.update(_listing(location).encode())
+    # An entry of format 1 keeps its value, so what has been learned since goes into VERSION.
+    readers = [reader for reader in source.stored_in if not reader.embedded]
+    listed = {r: _listing(r.location) for r in readers if r.location and not r.location.is_http}
+    for signs in listed.values():
+        files.update(repr(signs).encode())
     # Each probe reads whole chunks. Where files vouch for the values, one shows how they decode.
-    probes = (0.5,) if 0 < len(listed) == len(source.stored_in) else (0, 0.5, 1)
-    return {
+    probes = (0.5,) if 0 < len(listed) == len(readers) else (0, 0.5, 1)
+    dated = {r for r, signs in listed.items() if signs and all(any(s[1:]) for _, s in signs)}
+    return _version(source, [reader for reader in source.stored_in if reader not in dated]) | {
         "variable": source.name,
         "dimensions": [[str(dim), size] for dim, size in source.sizes.items()],
         "dtype": source.dtype.name,
         "coordinates' fingerprint": labels.hexdigest(),
         "sizes and modification times in the files' fingerprint": files.hexdigest(),
-        "values' fingerprint": _values(source, probes),
+        "values' fingerprint": _values(source, readers, probes),
     }
 
 
@@ -47,12 +57,30 @@ def _labels(index: pd.Index) -> bytes:
     return "\n".join(map(str, index)).encode(errors="backslashreplace")
 
 
-def _listing(location: Location) -> str:
-    filesystem, path = location.resolve()
-    with location.faults("list"):
-        entries = filesystem.find(path, detail=True)
-    signs = {name: [entry.get(s) for s in _SIGNS_OF_CHANGE] for name, entry in entries.items()}
-    return repr(sorted((name.removeprefix(path), sign) for name, sign in signs.items()))
+def _listing(location: Location) -> list[tuple[str, list[Any]]]:
+    with location.faults("list"), suppress(PermissionError):  # one may read without listing
+        entries = retrying(location.files).items()
+        return sorted((name, [entry.get(s) for s in _SIGNS_OF_CHANGE]) for name, entry in entries)
+    return []
+
+
+def _version(source: Source, undated: Sequence[Reader]) -> dict[str, str]:
+    """Identify the data for which no listing of files vouches."""
+    if source.in_memory or (source.stored_in and not undated) or _is_literal(source.values):
+        return {}
+    versions = [stored_version(reader) for reader in undated]
+    digest = hashlib.sha256(repr([version.signs for version in versions]).encode()).hexdigest()
+    is_certain = versions and all(version.is_certain for version in versions)
+    return {VERSION: digest if is_certain else UNKNOWN + digest}
+
+
+def _is_literal(values: Any) -> bool:
+    """Whether a Dask array starts from NumPy arrays alone, whose hash is in its name."""
+    if not isinstance(values, da.Array):
+        return False
+    graph: Any = values.__dask_graph__()
+    roots = (graph.layers[name] for name, needs in graph.dependencies.items() if not needs)
+    return all(isinstance(task, np.ndarray) for layer in roots for task in layer.values())
 
 
 def _selection(array: Any) -> bytes:
@@ -61,13 +89,13 @@ def _selection(array: Any) -> bytes:
     return repr([i.tolist() if isinstance(i, np.ndarray) else i for i in indices]).encode()
 
 
-def _values(source: Source, probes: tuple[float, ...]) -> str:
+def _values(source: Source, readers: Sequence[Reader], probes: tuple[float, ...]) -> str:
     digest = hashlib.sha256()
-    for reader in source.stored_in:
+    for reader in readers:
         digest.update(_selection(reader.array))
     if isinstance(source.values, da.Array):
         digest.update(source.values.name.encode())  # Dask's hash of how the array was derived
-        if not source.stored_in:  # no file vouches for it, and a name can outlive its values
+        if not readers:  # no file vouches for it, and a name can outlive its values
             ends = [[int(share * (n - 1)) for n in source.values.numblocks] for share in probes]
             for block in dask.compute(*(source.values.blocks[tuple(at)] for at in ends)):
                 digest.update(as_plain(block).tobytes())

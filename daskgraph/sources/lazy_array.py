@@ -29,6 +29,7 @@ class Source:
     name: str | None = None
     units: str | None = None
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
+    annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
     zeros_are_masked: bool = False
     undecoded_fill: float | None = None  # a declared fill value that is still among the values
 

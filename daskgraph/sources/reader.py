@@ -1,5 +1,6 @@
 """Read a region of an array that is not Dask's, retrying faults and naming a lasting one."""
 
+import copy
 import threading
 from collections.abc import Hashable
 from contextlib import nullcontext
@@ -11,11 +12,15 @@ import numpy as np
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
+from xarray.backends import BackendArray
 
 from daskgraph.errors import DaskGraphError, StorageError
+from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.boxes import Box, as_box, chunk_position, split
+from daskgraph.sources.netcdf.remote_classic import ClassicArray
 from daskgraph.sources.zarr.local_chunks import PlainArray, is_plain
-from daskgraph.storage.guarded_store import guard_for, locate
+from daskgraph.sources.zarr.shards import ShardedArray, is_sharded
+from daskgraph.storage.guarded_store import GuardedStore, guard_for, locate, with_store
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import backend_path, innermost, with_innermost
 from daskgraph.storage.retry import retrying
@@ -40,6 +45,9 @@ class Reader:
     location: Location | None = None
     chunk_shape: tuple[int, ...] | None = None
     exclusive: bool = False  # one thread at a time
+    stored: zarr.Array | None = None  # the Zarr array under `array`, behind its guard
+    embedded: bool = False  # found within the tasks of a Dask graph
+    lock: Any = None  # the caller's own, as given to Dask
 
     def __repr__(self) -> str:
         return f"Reader({self.location or type(self.array).__name__})"
@@ -50,12 +58,15 @@ class Reader:
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         try:
-            return retrying(lambda: self._read(box))
+            values = retrying(lambda: self._read(box))
         except (DaskGraphError, MemoryError):
             raise
         except Exception as error:
             place = self.location or Location("the data")
             cause = place.describe(error)
+        else:
+            self._report_refusal()
+            return values
         what, box, sizes = "the values", as_box(box, self.shape) or box, self.chunk_shape
         if sizes and (bad := next(filter(self._fails, split(box, sizes)), None)):
             what, box = "chunk " + "/".join(map(str, chunk_position(bad, sizes))), bad
@@ -66,9 +77,20 @@ class Reader:
         )
 
     def _read(self, box: Box) -> NDArray[Any]:
-        with _FILE_LOCK if self.exclusive else nullcontext():
+        with self.lock or nullcontext(), _FILE_LOCK if self.exclusive else nullcontext():
             block = self.array[box]
             return as_plain(block.values if isinstance(block, xr.Variable) else block)
+
+    def _report_refusal(self) -> None:
+        store = None if self.stored is None else self.stored.store
+        if isinstance(store, GuardedStore) and store.refused_chunks and not store.has_warned:
+            store.has_warned = True
+            message = (
+                f"The server of {store} answers 403 where nothing is stored, so the chunks that it "
+                "refused were taken as never written. If the array should have no such gaps, check "
+                "your right to read all of it."
+            )
+            warn([message])
 
     def _fails(self, box: Box) -> bool:
         try:
@@ -111,9 +133,30 @@ def reader_for(array: Any, dims: tuple[Hashable, ...], location: Location | None
     if not isinstance(stored, zarr.Array):
         if isinstance(path := backend_path(stored), str) and Path(path).is_file():
             location = Location(path)
-        return Reader(array, dims, location, exclusive=isinstance(stored, xr.backends.BackendArray))
-    store = guard_for(stored)
-    kind: Any = PlainArray if is_plain(stored, store.inner) else zarr.Array
-    guarded = kind(zarr.AsyncArray(stored.metadata, zarr.storage.StorePath(store, stored.path)))
-    chunk_shape = stored.chunks if stored.shape == array.shape else None
-    return Reader(with_innermost(array, guarded), dims, locate(stored) or location, chunk_shape)
+        exclusive = isinstance(stored, BackendArray) and not isinstance(stored, ClassicArray)
+        return Reader(array, dims, location, exclusive=exclusive)
+    guarded = _guarded(stored)
+    chunk_shape = _regular_chunks(stored) if stored.shape == array.shape else None
+    location = locate(stored) or location
+    return Reader(with_innermost(array, guarded), dims, location, chunk_shape, stored=guarded)
+
+
+def _guarded(array: zarr.Array) -> zarr.Array:
+    store = guard_for(array)
+    twin = with_store(array, store)
+    if type(array) is not zarr.Array:  # a subclass may read in a way of its own
+        own = copy.copy(array)
+        vars(own).update(vars(zarr.Array(twin)))
+        return own
+    if _regular_chunks(array) and is_sharded(array):
+        return ShardedArray(twin)
+    plain = _regular_chunks(array) and is_plain(array, store.inner)
+    return PlainArray(twin) if plain else zarr.Array(twin)
+
+
+def _regular_chunks(array: zarr.Array) -> tuple[int, ...] | None:
+    """Return the shape of the chunks, unless they or their shards differ in size."""
+    try:
+        return array.chunks if all(array.shards or ()) else None
+    except NotImplementedError:
+        return None

@@ -1,4 +1,4 @@
-"""Write a file, or a folder of files, so that it is whole or absent."""
+"""Write a file, or a local folder of files, so that it is whole or absent."""
 
 import ctypes
 import glob
@@ -9,12 +9,18 @@ import tempfile
 import time
 import uuid
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
+import numpy as np
+
 from daskgraph.storage.location import Location
+from daskgraph.storage.retry import retrying
 
 PARTIAL_SUFFIX = ".partial"
+PROBE = f".probe{PARTIAL_SUFFIX}"
+# Other protocols are never asked to make a folder, since an object store would make a bucket.
+_WITH_FOLDERS = {"arrow_hdfs", "file", "ftp", "hdfs", "sftp", "smb", "webdav", "webhdfs"}
 _WRITE_FIX = "Check the free space and the permissions there. What was there before is unchanged."
 _ABANDONED_SECONDS = 3600  # a staged folder younger than this may still have a writer
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -22,11 +28,10 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 def write_file(location: Location, content: bytes) -> None:
     """Replace one file in an existing folder."""
+    if not location.is_local:
+        with location.faults("write", "Check the permissions there."):
+            return retrying(lambda: upload(location, content))
     with location.faults("write", _WRITE_FIX):
-        if not location.is_local:
-            filesystem, path = location.resolve()
-            filesystem.pipe_file(path, content)  # object stores show an upload only once it ends
-            return
         staged = _sibling(Path(location.url), PARTIAL_SUFFIX)
         try:
             _write_durably(staged, content)
@@ -35,27 +40,42 @@ def write_file(location: Location, content: bytes) -> None:
             staged.unlink(missing_ok=True)
 
 
+def upload(location: Location, content: bytes) -> None:
+    """Write a remote file, which an object store shows only once it is whole."""
+    filesystem, path = location.resolve()
+    if _WITH_FOLDERS.intersection(np.atleast_1d(filesystem.protocol)):
+        filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+    filesystem.pipe_file(path, content)
+
+
+def remove(location: Location) -> None:
+    """Delete one file, if it is there."""
+    filesystem, path = location.resolve()
+    with suppress(FileNotFoundError):
+        filesystem.rm_file(path)
+
+
 def write_folder(location: Location, files: Mapping[str, bytes]) -> None:
-    """Replace a folder. The files that mark it as whole must come last in `files`."""
+    """Replace a local folder."""
     with location.faults("write", _WRITE_FIX):
-        if location.is_local:
-            _write_local_folder(Path(location.url).resolve(), files)
-        else:
-            _write_remote_folder(location, files)
+        _write_local_folder(Path(location.url).resolve(), files)
 
 
-def check_writable(location: Location) -> None:
-    """Fail now if nothing can be created at `location`. Leaves nothing behind."""
-    with location.faults("write", "Choose a place that you can write to."):
-        if location.is_local:
-            folder = next(parent for parent in Path(location.url).parents if parent.exists())
-            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+def check_writable(folder: Location, deleting: bool = False) -> None:
+    """Fail now if files cannot be written in `folder`, or with `deleting`, deleted from it."""
+    with folder.faults("write", "Choose a place that you can write to."):
+        if folder.is_local:
+            path = Path(folder.url)
+            nearest = next(parent for parent in (path, *path.parents) if parent.exists())
+            with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
                 probe.write(b"\0")
-        else:
-            filesystem, path = location.resolve()
-            probe_path = f"{path}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
-            filesystem.pipe_file(probe_path, b"\0")
-            filesystem.rm_file(probe_path)
+            return
+        retrying(lambda: upload(folder / PROBE, b"\0"))
+    with (
+        folder.faults("delete files in", "Replacing a result needs that right."),
+        nullcontext() if deleting else suppress(PermissionError),
+    ):
+        retrying(lambda: remove(folder / PROBE))
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -102,22 +122,3 @@ def _remove_abandoned(target: Path) -> None:
         with suppress(OSError):
             if time.time() - staged.stat().st_mtime > _ABANDONED_SECONDS:
                 shutil.rmtree(staged)
-
-
-def _write_remote_folder(location: Location, files: Mapping[str, bytes]) -> None:
-    filesystem, path = location.resolve()
-
-    def upload(folder: str) -> None:
-        for name, content in files.items():
-            filesystem.makedirs(f"{folder}/{name}".rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(f"{folder}/{name}", content)
-
-    if not filesystem.exists(path):
-        upload(path)
-        return
-    # Nothing can be renamed here, so a whole copy stands beside the target while it changes.
-    spare = f"{path}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}"
-    upload(spare)
-    filesystem.rm(path, recursive=True)
-    upload(path)
-    filesystem.rm(spare, recursive=True)

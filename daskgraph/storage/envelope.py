@@ -1,14 +1,18 @@
 """The envelope of a saved result: a versioned Zarr tree that plain xarray opens too."""
 
+import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 import zarr
+from zarr.errors import ContainsArrayError
 
 from daskgraph.errors import InputError, OutputExistsError
 from daskgraph.labels import plain
+from daskgraph.storage import object_store
 from daskgraph.storage.atomic import check_writable, write_folder
 from daskgraph.storage.guarded_store import open_store
 from daskgraph.storage.location import Location
@@ -37,26 +41,35 @@ def check_version(attrs: Mapping[str, Any], location: Location) -> None:
         )
 
 
+def _open_root(location: Location) -> zarr.Group | None:
+    """Open a result's root. It is in Zarr format 3 only while `object_store` replaces it."""
+    store = open_store(location, complete=True)
+    for zarr_format in (3, 2):
+        with suppress(FileNotFoundError, ContainsArrayError):
+            return zarr.open_group(store, mode="r", zarr_format=zarr_format, use_consolidated=False)
+    store.check_not_refused()
+    return None
+
+
 def saved_kind(location: Location) -> str | None:
     """Return "graphs" or "covariances" if that is what `location` holds."""
     if location.is_local and not (Path(location.url) / ".zattrs").is_file():
         return None
     with location.faults("open"):
-        try:
-            group = zarr.open_group(open_store(location), mode="r", zarr_format=2)
-        except FileNotFoundError:
-            return None
-    kind = group.attrs.get("daskgraph_format")
+        root = _open_root(location)
+    kind = None if root is None else root.attrs.get("daskgraph_format")
     return None if kind is None else str(kind)
 
 
 def check_output(location: Location, kind: str, overwrite: bool) -> None:
     """Fail unless a result can be saved at `location` without losing anything unasked."""
-    filesystem, path = location.resolve()
-    with location.faults("look at"):
-        exists = filesystem.exists(path)
-        empty = exists and filesystem.isdir(path) and not filesystem.ls(path)
-    if exists and not empty:
+    path = Path(location.url)
+    with location.faults("look at", "Saving needs the right to list what is there."):
+        if location.is_local:
+            taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
+        else:
+            taken = object_store.is_taken(location)
+    if taken:
         if not overwrite:
             raise OutputExistsError(
                 f"{location} exists. Choose another path, or replace it with overwrite=True."
@@ -72,7 +85,7 @@ def check_output(location: Location, kind: str, overwrite: bool) -> None:
                 f"{location} is not a daskgraph result, so even overwrite=True will not replace "
                 "it. Choose another path, or remove it yourself."
             )
-    check_writable(location)
+    check_writable(Location(str(path.parent)) if location.is_local else location, deleting=taken)
 
 
 def write_tree(
@@ -85,27 +98,37 @@ def write_tree(
     """Save a result, whole or not at all."""
     check_output(location, kind, overwrite)
     root = xr.Dataset(attrs=header(kind) | plain(attrs))
-    encoded: dict[str, Any] = {}
+    tree = xr.DataTree.from_dict({"/": root, **groups})
     # Zarr format 2, because format 3 has no settled form for text or consolidated metadata.
-    xr.DataTree.from_dict({"/": root, **groups}).to_zarr(
-        zarr.storage.MemoryStore(encoded), zarr_format=2, consolidated=True, write_empty_chunks=True
-    )
-    root_last = sorted(encoded, key=lambda name: ("/" not in name, name == ".zgroup"))
-    write_folder(location, {name: encoded[name].to_bytes() for name in root_last})
+    if location.is_local:
+        write_folder(location, _encode(tree, 2))
+    else:
+        object_store.write_result(location, _encode(tree, 2), lambda: _encode(tree, 3))
+
+
+def _encode(tree: xr.DataTree, zarr_format: int) -> dict[str, bytes]:
+    encoded: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(encoded)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Zarr (V3|format 3) specification")
+        tree.to_zarr(store, zarr_format=zarr_format, consolidated=True, write_empty_chunks=True)
+    return {name: content.to_bytes() for name, content in encoded.items()}
 
 
 def read_tree(location: Location) -> xr.DataTree:
     """Load a saved result into memory."""
     if location.is_local and not Path(location.url).exists():
         raise location.missing()
-    if saved_kind(location) is None:
-        raise InputError(
-            f"{location} holds no saved graphs or covariances. To learn from data, use learn()."
-        )
-    with location.faults("load", "It is damaged: restore it, or compute it again."):
-        store: Any = open_store(location, complete=True)
-        root = zarr.open_group(store, mode="r", zarr_format=2, use_consolidated=False)
+    steady = nullcontext() if location.is_local else object_store.unchanged(location)
+    with location.faults("load", "It is damaged: restore it, or compute it again."), steady:
+        is_file = location.is_local and Path(location.url).is_file()
+        root = None if is_file else _open_root(location)
+        if root is None or "daskgraph_format" not in root.attrs:
+            raise InputError(
+                f"{location} holds no saved graphs or covariances. To learn from data, use learn()."
+            )
         check_version(root.attrs, location)
-        options: dict[str, Any] = {"zarr_format": 2, "consolidated": True}
+        store: Any = root.store
+        options: dict[str, Any] = {"zarr_format": root.metadata.zarr_format, "consolidated": True}
         timedeltas = xr.coders.CFTimedeltaCoder(decode_via_units=False)
         return xr.open_datatree(store, engine="zarr", decode_timedelta=timedeltas, **options).load()

@@ -5,22 +5,32 @@ also comes from an unmounted disk, a dangling link or a worker that cannot see t
 sharding codec takes an empty file for an absent one.
 """
 
+import asyncio
 import json
 import os
+import time
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.abc.store import (
+    ByteRequest,
+    OffsetByteRequest,
+    RangeByteRequest,
+    Store,
+    SuffixByteRequest,
+)
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, ZipStore
 
 from daskgraph.errors import StorageError
 from daskgraph.storage.location import Location
-from daskgraph.storage.private_names import FunnelStore
+from daskgraph.storage.private_names import FunnelStore, unwrapped
 from daskgraph.storage.retry import retrying_async
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
+_NO_SUCH_KEY = ".daskgraph-absent"
 
 
 class GuardedStore(FunnelStore):
@@ -38,6 +48,17 @@ class GuardedStore(FunnelStore):
     ) -> None:
         super().__init__(store)
         self.location, self.members, self.complete = location, members, complete
+        self.refusal: str | None = None  # set if the server answers 403 where there is nothing
+        self.refused_chunks = self.has_warned = False  # some were taken as absent on that ground
+        self._in_reach: dict[str, float] = {}  # when each array's metadata was last asked for
+        self._lock = asyncio.Lock()
+        self._is_s3 = False
+        if isinstance(store, FsspecStore):
+            store.fs.invalidate_cache()  # the instance is shared, and may hold old listings
+            self._is_s3 = "s3" in store.fs.protocol
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GuardedStore, (self.inner, self.location, self.members, self.complete)
 
     def with_members(self, members: Sequence[str]) -> "GuardedStore":
         return GuardedStore(self.inner, self.location, members, self.complete)
@@ -55,6 +76,14 @@ class GuardedStore(FunnelStore):
         for name in self.members or ():
             yield name
 
+    def check_not_refused(self) -> None:
+        """Where nothing was found, say so if the cause may be a lack of rights."""
+        if self.refusal:
+            raise StorageError(
+                f"Could not read {self} ({self.refusal}). Either nothing is there, or the "
+                "credentials in storage_options give no right to read it."
+            )
+
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
@@ -70,30 +99,70 @@ class GuardedStore(FunnelStore):
     async def _get_checked(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
     ) -> Buffer | None:
-        value = await self.inner.get(key, prototype, byte_range)
+        value = await self._fetch(key, prototype, byte_range)
         if key.rpartition("/")[2] in _METADATA:
             return value
         if value is None:
             await self._confirm_never_written(key, prototype)
-            value = await self.inner.get(key, prototype, byte_range)  # "not found" can pass, too
+            value = await self._fetch(key, prototype, byte_range)  # "not found" can pass, too
         if value is not None:
             _check_length(len(value), byte_range)
         elif isinstance(byte_range, RangeByteRequest) and byte_range.start > 0:
             raise FileNotFoundError("the shard vanished while it was being read")
+        elif self.refusal:
+            self.refused_chunks = True
         return value
 
+    async def _fetch(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        if self._is_s3 and byte_range is None:
+            byte_range = OffsetByteRequest(0)  # or s3fs would first ask for the object's size
+        try:
+            return await self.inner.get(key, prototype, byte_range)
+        except Exception as error:
+            if not _is_forbidden(error):
+                raise
+            # S3 gives this answer for an absent key too, unless one may list the bucket.
+            if not self.refusal:
+                try:
+                    await self.inner.get(_NO_SUCH_KEY, prototype)
+                except Exception as answer:
+                    if not _is_forbidden(answer):
+                        raise
+                    self.refusal = self.location.describe(error)
+                else:
+                    raise
+            return None
+
     async def _confirm_never_written(self, key: str, prototype: BufferPrototype) -> None:
+        """Raise unless the array's metadata can be read, after the chunk was not found."""
         if self.complete:
             raise FileNotFoundError("the chunk is gone")
-        parts = key.split("/")
-        if isinstance(self.inner, LocalStore):
-            _check_path_is_clear(self.inner.root, parts)
-        for depth in reversed(range(len(parts))):
-            for name in ("zarr.json", ".zarray"):
-                found = await self.inner.get("/".join([*parts[:depth], name]), prototype)
+        parts, missed = key.split("/"), time.monotonic()
+        if root := _local_root(self.inner):
+            _check_path_is_clear(root, parts)
+        names = [
+            "/".join([*parts[:depth], name])
+            for depth in reversed(range(len(parts)))
+            for name in ("zarr.json", ".zarray")
+        ]
+        async with self._lock:  # one request then answers for all the chunks that waited here
+            for name in [name for name in names if name in self._in_reach] or names:
+                if self._in_reach.get(name, missed) > missed:
+                    return
+                asked, found = time.monotonic(), await self._fetch(name, prototype)
                 if found is not None and "shape" in json.loads(found.to_bytes()):
-                    return  # the array's own metadata is still there
+                    self._in_reach[name] = asked
+                    return
         raise FileNotFoundError("the whole array is out of reach")
+
+
+def _is_forbidden(error: Exception) -> bool:
+    """Whether a server answered 403. The operating system's own refusals carry an errno."""
+    refused = isinstance(error, PermissionError) and error.errno is None
+    by_obstore = type(error).__name__ == "PermissionDeniedError"
+    return refused or by_obstore or getattr(error, "status", 0) == 403
 
 
 def _check_length(length: int, byte_range: ByteRequest | None) -> None:
@@ -106,6 +175,16 @@ def _check_length(length: int, byte_range: ByteRequest | None) -> None:
         raise OSError("the chunk is empty")
     if length != expected:
         raise OSError(f"{length} bytes came for a range of {expected}")
+
+
+def _local_root(store: Store) -> Path | None:
+    """Return the folder of a store on disk, of which Zarr has three kinds."""
+    store = unwrapped(store)
+    if isinstance(store, FsspecStore) and "file" in store.fs.protocol:
+        return Path(store.path)
+    if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore":
+        return Path(getattr(store.store, "prefix", None) or "/")
+    return store.root if isinstance(store, LocalStore) else None
 
 
 def _check_path_is_clear(root: Path, parts: list[str]) -> None:
@@ -156,3 +235,9 @@ def guard_for(array: zarr.Array) -> GuardedStore:
     place = locate(array) or Location(type(array.store).__name__)
     root = Location(place.url.removesuffix(f"/{array.path}"), place.options)
     return GuardedStore(array.store, root)
+
+
+def with_store(array: zarr.Array, store: Store) -> Any:
+    """Return the same array, with the same configuration, read from another store."""
+    config = getattr(array, "config", None)  # before Zarr 3.1.6 it has no bearing on the values
+    return zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store, array.path), config)

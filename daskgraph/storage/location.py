@@ -5,7 +5,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from daskgraph.errors import (
     require,
     unknown_name,
 )
+from daskgraph.storage.retry import IN_FLIGHT
 
 PathLike = str | os.PathLike[str]
 
@@ -93,11 +94,48 @@ class Location:
         return self.url.startswith(("http://", "https://"))
 
     def resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        """Return the file system, and the path within it."""
+        """Return the file system, and the path within it. It remembers no earlier listing."""
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         with self.faults("open"):
-            return fsspec.core.url_to_fs(self.url, **self.options)
+            filesystem, path = fsspec.core.url_to_fs(self.url, **self.options)
+        filesystem.invalidate_cache()  # fsspec shares one instance across the whole process
+        return filesystem, path
+
+    @property
+    def in_flight(self) -> int:
+        """How many requests to make at a time. FTP and its like share one connection."""
+        return IN_FLIGHT if self.resolve()[0].async_impl else 1
+
+    def names(self) -> list[str]:
+        """List this folder. On an object store, an empty one does not exist."""
+        filesystem, path = self.resolve()
+        with suppress(FileNotFoundError):
+            return [entry.rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
+        return []
+
+    def read(self) -> bytes:
+        """Return this file's bytes. A refusal counts as "not found" if a listing agrees."""
+        filesystem, path = self.resolve()
+        try:
+            return filesystem.cat_file(path)
+        except PermissionError:
+            folder, _, name = self.url.rpartition("/")
+            if name in replace(self, url=folder).names():
+                raise
+        raise FileNotFoundError(str(self))
+
+    def files(self) -> dict[str, dict[str, Any]]:
+        """Describe each file beneath this place, by what follows: "/a/b", or "" for itself."""
+        filesystem, path = self.resolve()
+        try:
+            found = filesystem.find(path, detail=True)
+        except PermissionError:
+            # Finding nothing, s3fs looks just outside the prefix, where there may be no rights.
+            if self.names():
+                raise
+            found = {}
+        return {name.removeprefix(path): details for name, details in found.items()}
 
     def expand(self) -> list["Location"]:
         """Return what a glob matches, in natural order, or else this location alone."""

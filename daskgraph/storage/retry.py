@@ -3,14 +3,17 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from daskgraph.errors import DaskGraphError
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
+IN_FLIGHT = 16  # requests at a time, which hides their latency without flooding a server
 
 
 def is_denial(error: Exception) -> bool:
@@ -43,3 +46,9 @@ async def retrying_async(action: Callable[[], Awaitable[T]]) -> T:
             return await action()
         except Exception as error:
             await asyncio.sleep(_delay(error, next(attempts)))
+
+
+def retrying_each(action: Callable[[Item], T], items: Iterable[Item], in_flight: int) -> list[T]:
+    """Make one request for each item, several at a time. None is still running after an error."""
+    with ThreadPoolExecutor(in_flight) as pool:
+        return list(pool.map(lambda item: retrying(lambda: action(item)), items))

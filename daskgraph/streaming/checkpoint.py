@@ -12,22 +12,28 @@ import logging
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskgraph.errors import InputError
 from daskgraph.labels import plain
-from daskgraph.sources.reader import retrying
-from daskgraph.storage.atomic import PARTIAL_SUFFIX, check_writable, write_file
+from daskgraph.runtime.scheduler import warn
+from daskgraph.sources.fingerprint import UNKNOWN, VERSION
+from daskgraph.storage.atomic import PARTIAL_SUFFIX, check_writable, remove, write_file
 from daskgraph.storage.envelope import check_version, header
 from daskgraph.storage.location import Location
+from daskgraph.storage.retry import retrying
 
 _MANIFEST = "manifest.json"
 _PIECE = re.compile(r"[a-z]+-[0-9a-f]{32}\.npz")
 _STAGED = re.compile(rf"\.{_PIECE.pattern}\.\w+{re.escape(PARTIAL_SUFFIX)}")
+_UNCERTAIN = (
+    "The checkpoint {} is being resumed, but nothing identifies the version of these data: only "
+    "their labels and a few values were compared. If they have changed, delete it and run again."
+)
 
 _logger = logging.getLogger(__name__)
 
@@ -41,14 +47,11 @@ class Piece:
     """One file of a checkpoint, which may not exist yet."""
 
     location: Location
-
-    def _content(self) -> io.BytesIO:
-        filesystem, path = self.location.resolve()
-        return io.BytesIO(filesystem.cat_file(path))
+    is_listed: bool  # when the run began. One that was not costs no request
 
     def is_whole(self) -> bool:
         try:
-            return bool(self._unpack(self._content()))
+            return self.is_listed and bool(self._unpack(self.location.read()))
         except FileNotFoundError:
             return False
         except Exception as error:  # damaged in any way
@@ -59,9 +62,10 @@ class Piece:
     def load(self) -> dict[str, Any]:
         """Return the nested dictionaries of arrays that `save` was given."""
         with self.location.faults("read", "Every worker must be able to reach the checkpoint."):
-            return self._unpack(retrying(self._content))
+            return self._unpack(retrying(self.location.read))
 
-    def _unpack(self, content: io.BytesIO) -> dict[str, Any]:
+    def _unpack(self, packed: bytes) -> dict[str, Any]:
+        content = io.BytesIO(packed)
         tree: dict[str, Any] = {}
         if zipfile.ZipFile(content).testzip():
             raise OSError("a checksum does not match")
@@ -102,6 +106,7 @@ class Checkpoint:
 
     location: Location
     token: str
+    listed: frozenset[str]
 
     @classmethod
     def claim(
@@ -110,6 +115,10 @@ class Checkpoint:
         """Record `work` under `section`, or refuse if the folder records other work there."""
         manifest, work = read_manifest(location), plain(work)
         earlier = manifest.get(section, work)
+        is_uncertain = work.get(VERSION, "").startswith(UNKNOWN)
+        if VERSION in work and VERSION not in earlier:  # begun by a release that recorded none
+            del work[VERSION]
+            is_uncertain = True
         differences = [
             f"the {name}" if name.endswith("fingerprint") else f"{name} ({was!r}, now {now!r})"
             for name in sorted(earlier.keys() | work.keys())
@@ -123,38 +132,36 @@ class Checkpoint:
         pieces = _prepare(location)
         if count := sum(name.startswith("sums-") == (section == "covariances") for name in pieces):
             _logger.info("Resuming the %s. Finished pieces: %d.", section, count)
+            if is_uncertain:
+                warn([_UNCERTAIN.format(location)])
         updated = header("checkpoint") | {"budget": budget} | manifest | {section: work}
         updated["budget"] = budget or updated["budget"]
         if updated != manifest:
             write_file(location / _MANIFEST, json.dumps(updated, indent=2).encode())
-        return cls(location, _digest(work))
+        return cls(location, _digest(work), frozenset(pieces))
 
     def piece(self, identity: Any, kind: str = "sums") -> Piece:
-        return Piece(self.location / f"{kind}-{_digest([self.token, identity])}.npz")
+        name = f"{kind}-{_digest([self.token, identity])}.npz"
+        return Piece(self.location / name, name in self.listed)
 
 
 def _prepare(location: Location) -> list[str]:
     """Make the folder, clear away the writes that a kill cut short, and name its pieces."""
-    filesystem, path = location.resolve()
     with location.faults("prepare", "Check the free space and the permissions there."):
-        filesystem.makedirs(path, exist_ok=True)
-        try:
-            names = [entry.rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
-        except FileNotFoundError:  # object stores have no empty folders
-            names = []
+        if location.is_local:
+            Path(location.url).mkdir(parents=True, exist_ok=True)
+        names = retrying(location.names)
         for abandoned in filter(_STAGED.fullmatch, names):
-            with suppress(FileNotFoundError):
-                filesystem.rm_file(f"{path}/{abandoned}")
-    check_writable(location / _MANIFEST)  # after the clearing, which may have made room
+            remove(location / abandoned)
+    check_writable(location)  # after the clearing, which may have made room
     return list(filter(_PIECE.fullmatch, names))
 
 
 def read_manifest(location: Location) -> dict[str, Any]:
     """Return the manifest. A lost one costs nothing, since pieces are named after their work."""
-    filesystem, path = location.resolve()
     with location.faults("read the checkpoint", "It must be a folder."):
         try:
-            manifest = json.loads(filesystem.cat_file(f"{path}/{_MANIFEST}"))
+            manifest = json.loads((location / _MANIFEST).read())
         except (FileNotFoundError, ValueError):
             return {}
     if not isinstance(manifest, dict) or manifest.get("daskgraph_format") != "checkpoint":

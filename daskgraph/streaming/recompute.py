@@ -14,7 +14,7 @@ from typing import Any
 import dask.array as da
 from dask.blockwise import optimize_blockwise
 from dask.core import convert_legacy_graph, toposort
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 from dask.typing import Key
 
@@ -26,7 +26,7 @@ _WIDELY_USED = 4  # tasks; a result that so many need is worth having before any
 class Upstream:
     """The graph of a Dask array, and independent copies of its chunks on demand."""
 
-    def __init__(self, array: da.Array, budget: int) -> None:
+    def __init__(self, array: da.Array, budget: int, annotations: dict[str, Any] | None) -> None:
         self.name = array.name
         self.graph: Any = array.__dask_graph__()
         self.copies: Graph = {}
@@ -35,7 +35,8 @@ class Upstream:
             self.graph = optimize_blockwise(self.graph, keys=[(array.name,) + (0,) * array.ndim])
             if array.nbytes > budget and (reductions := _reductions(array)):
                 self._tasks = _Rereading(self.tasks(), reductions).tasks
-                self.graph = HighLevelGraph.from_collections(array.name, self._tasks)
+                layer = MaterializedLayer(self._tasks, annotations)
+                self.graph = HighLevelGraph.from_collections(array.name, layer)
         else:
             self.graph = HighLevelGraph.from_collections(array.name, self.graph)
 

@@ -38,13 +38,14 @@ class _Builder:
         self, source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None
     ) -> None:
         self.job, self.budget, self.checkpoint = job, budget, checkpoint
+        self.annotations = source.annotations
         self.token = uuid.uuid4().hex
         self.tasks: dict[Key, Any] = {}
         self.folds: list[Key] = []
         self.job_ref = self.constant("plan", job)
         self.upstream = None
         if isinstance(source.values, da.Array):
-            self.upstream = Upstream(source.values, budget)
+            self.upstream = Upstream(source.values, budget, source.annotations)
             self.chunk_ends = [list(itertools.accumulate(sizes)) for sizes in source.values.chunks]
         else:
             self.reader_ref = self.constant("source", source.values)
@@ -124,7 +125,9 @@ class _Builder:
         if self.upstream:
             self.tasks |= self.upstream.copies
             graph = self.upstream.graph
-        layers = {**graph.layers, name: MaterializedLayer(self.tasks)}
+        reads = not self.upstream or self.upstream.copies  # in place of the caller's own tasks
+        own = MaterializedLayer(self.tasks, self.annotations if reads else None)
+        layers = {**graph.layers, name: own}
         dependencies = {**graph.dependencies, name: set(graph.layers)}
         return Delayed(root.key, HighLevelGraph(layers, dependencies), layer=name), self.folds
 

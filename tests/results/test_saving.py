@@ -57,6 +57,22 @@ def test_labels_survive(tmp_path, data):
         assert len(xr.open_datatree(tmp_path / name, engine="zarr").load().children) >= len(graphs)
 
 
+@pytest.mark.parametrize("data", LABELLED.values(), ids=LABELLED)
+def test_labels_survive_a_remote_overwrite_that_is_cut_short(tmp_path, data, monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    url, covariances = f"memory://{tmp_path.name}/c", dg.mode_covariances(data, sample_dims="time")
+    dg.learn(covariances, method="log", modes=data.dims[1]).save(url)
+    monkeypatch.setattr("daskgraph.storage.object_store.remove", refuse)
+    with pytest.raises(OSError, match="Save it again"):
+        covariances.save(url, overwrite=True)
+    loaded = dg.load(url)
+    assert loaded == covariances
+    for mode in covariances:
+        xr.testing.assert_identical(loaded[mode], covariances[mode])
+
+
 @pytest.fixture
 def saved(tmp_path):
     dg.learn(DATA, sample_dims="time", method="ialm", threshold=0.3).save(tmp_path / "g.zarr")

@@ -1,5 +1,6 @@
 """What daskgraph assumes of xarray, Zarr and Dask beyond their public names."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -83,3 +84,36 @@ def test_dask_keeps_the_array_that_it_slices_under_one_key():
     array = da.from_array(stored, 2)
     key = private_names.holder_key(array.name)
     assert array.dask.layers[key][key] is stored
+
+
+def test_each_axis_is_traced_to_the_stored_one(lazy):
+    assert private_names.stored_axes(lazy[:, 2].variable) == [0, 2]
+    assert private_names.stored_axes(lazy[3:].transpose("lon", "time", "lat").variable) == [2, 0, 1]
+
+
+def test_wrappers_are_seen_through():
+    store = zarr.storage.MemoryStore()
+    assert private_names.unwrapped(Spy(zarr.storage.WrapperStore(store))) is store
+
+
+def test_plain_slicing_is_told_from_the_callers_own():
+    def options(**how):
+        array = da.from_array(zarr.create_array({}, data=np.ones(4)), 2, **how)
+        return private_names.plain_slicing(array.dask.layers[array.name])
+
+    assert not options().get("lock")
+    assert options(lock=True)["lock"]
+    assert options(getitem=lambda array, index: array[index]) is None
+
+
+@pytest.mark.parametrize("optimized", [False, True])
+def test_a_literal_is_exchanged_in_a_copy_of_a_layer(optimized):
+    ones, twos = (zarr.create_array({}, data=np.full(4, value)) for value in (1, 2))
+    array = da.from_array(ones, 2, inline_array=True)
+    array = dask.optimize(abs(array))[0] if optimized else array
+    layer = array.dask.layers[array.name]
+    assert len(dict(layer)) == 2  # which a layer remembers
+    layer = dict(layer) if optimized else layer
+    layer = private_names.with_literals(layer, lambda value: twos if value is ones else value)
+    assert dask.get(dict(layer), (array.name, 1)).tolist() == [2, 2]
+    assert array.sum().compute() == 4

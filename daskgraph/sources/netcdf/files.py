@@ -1,32 +1,48 @@
 """Open a NetCDF file of any flavour, without reading its values."""
 
 import importlib.util
+from typing import Any
 
 import xarray as xr
 
 from daskgraph.errors import InputError, require
 from daskgraph.sources.decoding import open_dataset
-from daskgraph.sources.netcdf.classic import check_whole
+from daskgraph.sources.netcdf.classic import SIGNATURES, check_whole
+from daskgraph.sources.netcdf.remote_classic import ClassicStore
 from daskgraph.storage.location import Location
-from daskgraph.storage.retry import retrying
+from daskgraph.storage.ranges import RemoteFile
+
+_HDF5 = b"\x89HDF"
 
 
 def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
-    filesystem, path = location.resolve()
-    if not signature.startswith((b"CDF", b"\x89HDF")):
+    """Open the file that starts with `signature`."""
+    classic = signature[:4] in SIGNATURES
+    options: dict[str, Any] = {"group": group} if group else {}
+    if classic and group:
+        raise InputError(f"{location} is classic NetCDF, which has no groups. Leave out {group!r}.")
+    origin = 0 if classic or signature.startswith(_HDF5) else hdf5_start(location)
+    if origin is None:
         raise InputError(
             f"{location} is neither Zarr nor NetCDF. Open it with xarray, and pass the DataArray."
         )
-    check_whole(location)
-    if signature == b"CDF\x05" or (location.is_local and importlib.util.find_spec("netCDF4")):
-        engine = "netcdf4"
-        require("netCDF4", "netcdf", "Reading NetCDF")
-    elif signature.startswith(b"CDF"):
-        engine = "scipy"
-    else:
-        engine = "h5netcdf"
-        require("h5netcdf", "netcdf", "Reading NetCDF")
-    options = {"engine": engine} | ({"group": group} if group else {})
+    if classic and not location.is_local:
+        return open_dataset(ClassicStore(RemoteFile(location)))
     if location.is_local:
-        return open_dataset(path, **options)
-    return retrying(lambda: open_dataset(filesystem.open(path), **options))
+        check_whole(location)
+    if location.is_local and (signature[:4] == b"CDF\x05" or importlib.util.find_spec("netCDF4")):
+        require("netCDF4", "netcdf", "Reading NetCDF")
+        return open_dataset(location.url, engine="netcdf4", **options)
+    if classic:
+        return open_dataset(location.url, engine="scipy")
+    require("h5netcdf", "netcdf", "Reading NetCDF")
+    target = location.url if location.is_local else RemoteFile(location, origin)
+    return open_dataset(target, engine="h5netcdf", **options)
+
+
+def hdf5_start(location: Location) -> int | None:
+    """Return where HDF5 begins after a user block, whose size is a power of two from 512."""
+    file = RemoteFile(location)
+    places = [2**power for power in range(9, 63) if 2**power + len(_HDF5) <= file.size]
+    found = file.ranges(places, len(_HDF5)) if places else []
+    return places[found.index(_HDF5)] if _HDF5 in found else None

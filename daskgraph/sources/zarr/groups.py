@@ -22,6 +22,7 @@ def open_zarr(
     store = open_store(location)
     node = _open_node(store, "")
     if node is None:
+        store.check_not_refused()
         if not location.is_local:
             raise location.missing()
         inside = listing(sorted(entry.name for entry in Path(location.url).glob("*")))
