@@ -78,6 +78,6 @@ def learn_graph(
         solution = solvers.solve_factor(given.values, n_samples=n_samples, **how)
     twin = given.dims[1] if templates is None else unused_name(mode, labels)
     warn(solution.diagnostics.warnings)
-    return FactorGraph(
-        square(solution.adjacency, (mode, twin), labels, "adjacency"), solution.diagnostics
-    )
+    adjacency = square(solution.adjacency, (mode, twin), labels, "adjacency")
+    scores = adjacency.copy(data=solution.scores).rename("scores")
+    return FactorGraph(adjacency, solution.diagnostics, scores=scores)

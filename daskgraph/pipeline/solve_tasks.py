@@ -76,11 +76,12 @@ class Learner:
             found = self._solve([mode for mode, _ in inputs], cores)
             notes = [dataclasses.asdict(solution.diagnostics) for solution in found]
             weights = {str(n): solution.adjacency for n, solution in enumerate(found)}
-            return {"diagnostics": json.dumps(plain(notes)), **weights}
+            scores = {f"scores_{n}": solution.scores for n, solution in enumerate(found)}
+            return {"diagnostics": json.dumps(plain(notes)), **weights, **scores}
 
         saved = self._remembered("factor", inputs, None, work)
         return [
-            solvers.Solution(saved[str(n)], restore_diagnostics(notes))
+            solvers.Solution(saved[str(n)], restore_diagnostics(notes), saved.get(f"scores_{n}"))
             for n, notes in enumerate(json.loads(str(saved["diagnostics"])))
         ]
 
@@ -110,7 +111,7 @@ class Learner:
         """Do `work`, unless the checkpoint has its result for these very covariances."""
         if self.checkpoint is None:
             return work()
-        identity = [[_hash(m.covariance), m.n_samples, m.n_effective, m.labels] for m, _ in inputs]
+        identity = [_identity(mode) for mode, _ in inputs]
         piece = self.checkpoint.piece([identity, draws, len(inputs[0][1])], kind)
         if piece.is_whole():
             return piece.load()
@@ -127,7 +128,9 @@ class Learner:
             for n, mode in enumerate(unit):
                 template = covariances[mode].drop_attrs(deep=False)
                 adjacency = template.copy(data=solutions[n].adjacency).rename("adjacency")
-                stability = None
+                stability = scores = None
+                if solutions[n].scores is not None:
+                    scores = template.copy(data=solutions[n].scores).rename("scores")
                 if counts:
                     shares = sum(draws[n] for draws in counts) / self.resamples
                     shares = np.where(solutions[n].adjacency > 0, shares, 0)
@@ -135,9 +138,17 @@ class Learner:
                 notes = solutions[n].diagnostics
                 warnings = (*notes.warnings, *_notes_on_outages(covariances, mode))
                 notes = dataclasses.replace(notes, warnings=warnings)
-                graphs.append(FactorGraph(adjacency, notes, stability))
+                graphs.append(FactorGraph(adjacency, notes, stability, scores))
         modes = {"modes": [str(graph.mode) for graph in graphs]}
         return FactorGraphs(graphs, covariances.provenance | modes | self.describe())
+
+
+def _identity(mode: ModeInput) -> list[Any]:
+    """All that a solve depends on. What format 1 lacked counts only if it is there."""
+    identity: list[Any] = [_hash(mode.covariance), mode.n_samples, mode.n_effective, mode.labels]
+    identity += [[_hash(half), share] for half, share in mode.halves or ()]
+    identity += [list(dataclasses.astuple(flaw)) for flaw in mode.flaws]
+    return identity + ["without drivers"] * mode.remove_drivers
 
 
 def _hash(matrix: Any) -> str:

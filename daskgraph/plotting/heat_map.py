@@ -1,9 +1,9 @@
 """Adjacency heat maps, and the style that the pictures share. Imports matplotlib only on use."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -49,25 +49,48 @@ def title(adjacency: xr.DataArray, trusted: bool) -> str:
 
 
 def heat_map(adjacency: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
+    squares, side = pooled(adjacency, MOST_SQUARES)
+    style = {"cmap": edge_colors(), "vmin": 0, "vmax": 1}
+    ax = _draw(adjacency, squares, side, style, ax, "weight" if colorbar else None)
+    ax.set_title(title(adjacency, trusted))
+    return ax
+
+
+def score_map(scores: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
+    """Blue for positive scores, as for edges, and red for negative ones."""
+    (positive, side), (negative, _) = pooled(scores, MOST_SQUARES), pooled(-scores, MOST_SQUARES)
+    squares = np.where(positive >= negative, positive, -negative)
+    limit = np.abs(squares).max() or 1
+    style = {"cmap": "RdBu", "vmin": -limit, "vmax": limit}
+    ax = _draw(scores, squares, side, style, ax, "score" if colorbar else None)
+    doubt = "" if trusted else " (not trusted)"
+    ax.set_title(literal(f"{shorten(scores.dims[0], 30)}: scores{doubt}"))
+    return ax
+
+
+def _draw(
+    matrix: xr.DataArray,
+    squares: np.ndarray,
+    side: int,
+    style: Mapping[str, Any],
+    ax: "Axes | None",
+    bar_label: str | None,
+) -> "Axes":
     if ax is None:
         ax = pyplot().subplots(figsize=(6.4, 5.4), layout="constrained")[1]
-    squares, side = pooled(adjacency, MOST_SQUARES)
-    end, last = len(squares) * side - 0.5, len(adjacency) - 0.5
+    end, last = len(squares) * side - 0.5, len(matrix) - 0.5
     image = ax.imshow(
         np.ma.masked_equal(squares, 0),
-        cmap=edge_colors(),
-        vmin=0,
-        vmax=1,
+        **style,
         origin="upper",
         extent=(-0.5, end, end, -0.5),
         interpolation="none",
     )
-    label = axis_label(adjacency, adjacency.dims[0])
-    ax.set(xlim=(-0.5, last), ylim=(last, -0.5), xlabel=label, title=title(adjacency, trusted))
+    ax.set(xlim=(-0.5, last), ylim=(last, -0.5), xlabel=axis_label(matrix, matrix.dims[0]))
     ax.grid(False)
-    _label_nodes(ax, adjacency)
-    if colorbar:
-        ax.figure.colorbar(image, ax.inset_axes((1.03, 0, 0.04, 1)), label="weight")
+    _label_nodes(ax, matrix)
+    if bar_label:
+        ax.figure.colorbar(image, ax.inset_axes((1.03, 0, 0.04, 1)), label=bar_label)
     return ax
 
 

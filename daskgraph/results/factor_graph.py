@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskgraph.errors import InputError
 from daskgraph.plotting import heat_map, network, notebook
-from daskgraph.results import export
+from daskgraph.results import export, ranking
 from daskgraph.solvers import Diagnostics
 from daskgraph.storage.location import Location, PathLike
 
@@ -35,11 +36,16 @@ class FactorGraph:
     stability : xarray.DataArray or None
         If it was asked for, the share of resamples of the data in which each edge appears. It is
         0 for a pair without an edge.
+    scores : xarray.DataArray or None
+        A score for every pair of nodes, before any cut. The edges are among the highest, and a
+        negative score means that the two nodes vary oppositely. It is None only in graphs that
+        were saved without it.
     """
 
     adjacency: xr.DataArray
     diagnostics: Diagnostics
     stability: xr.DataArray | None = None
+    scores: xr.DataArray | None = None
 
     @property
     def mode(self) -> Hashable:
@@ -55,6 +61,30 @@ class FactorGraph:
     def n_edges(self) -> int:
         """The number of pairs of nodes that are joined."""
         return int(np.count_nonzero(self.adjacency.values)) // 2
+
+    def strongest(self, n: int) -> "FactorGraph":
+        """Keep the `n` pairs with the highest scores, to choose the graph's density yourself.
+
+        Parameters
+        ----------
+        n : int
+            The number of edges. A pair needs a positive score to be an edge, so a warning says if
+            there are fewer.
+
+        Returns
+        -------
+        FactorGraph
+            Its weights are those scores, scaled so that the heaviest is 1. Its diagnostics were
+            measured on this graph, and it is not trusted if it has many more edges than this one.
+        """
+        adjacency = ranking.highest(self._known_scores(), n)
+        found = ranking.recut(self.diagnostics, int(np.count_nonzero(adjacency)) // 2, self.n_edges)
+        return FactorGraph(adjacency, found, scores=self.scores)
+
+    def _known_scores(self) -> xr.DataArray:
+        if self.scores is None:
+            raise InputError("This graph was saved without scores. Learn it again to get them.")
+        return self.scores
 
     def plot(self, *, ax: "Axes | None" = None, colorbar: bool = True) -> "Axes":
         """Draw the adjacency as a labelled heat map, blank where there is no edge.
@@ -75,6 +105,23 @@ class FactorGraph:
             The axes that were drawn on.
         """
         return heat_map.heat_map(self.adjacency, self.diagnostics.trusted, ax, colorbar)
+
+    def plot_scores(self, *, ax: "Axes | None" = None, colorbar: bool = True) -> "Axes":
+        """Draw the scores as a labelled heat map: blue where positive, and red where negative.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        colorbar : bool, default True
+            Whether to add a colour bar.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        return heat_map.score_map(self._known_scores(), self.diagnostics.trusted, ax, colorbar)
 
     def plot_network(
         self,

@@ -1,7 +1,7 @@
 """Graphs as Zarr groups, one for each mode."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -28,6 +28,8 @@ def encode(
     for graph in graphs:
         matrices = [graph.adjacency] + ([] if graph.stability is None else [graph.stability])
         labels = labels_along(graph.adjacency.coords, graph.mode)
+        if graph.scores is not None:
+            matrices.append(graph.scores.rename(_name_of_scores(labels, graph.mode)))
         group = labelled_group(labels, graph.mode, matrices)
         group.attrs["diagnostics"] = plain(dataclasses.asdict(graph.diagnostics))
         groups[storage_name(graph.mode)] = group
@@ -42,13 +44,20 @@ def decode(tree: xr.DataTree) -> tuple[list[FactorGraph], dict[str, Any]]:
 
 def _graph(group: xr.Dataset, mode: str) -> FactorGraph:
     labels, dims = decode_labels(group, mode), (mode, group.attrs["second_dimension"])
+    stored = {"adjacency": "adjacency", "stability": "stability"}
+    stored["scores"] = _name_of_scores(labels, mode)
     matrices = {
-        name: square(group[name].values, dims, labels, name)
-        for name in ("adjacency", "stability")
-        if name in group
+        name: square(group[key].values, dims, labels, name)
+        for name, key in stored.items()
+        if key in group
     }
     diagnostics = restore_diagnostics(group.attrs["diagnostics"])
-    return FactorGraph(matrices["adjacency"], diagnostics, matrices.get("stability"))
+    return FactorGraph(diagnostics=diagnostics, **matrices)
+
+
+def _name_of_scores(labels: xr.Coordinates, mode: Hashable) -> str:
+    """Format 1 left this name to the user's own dimensions and coordinates."""
+    return "~scores" if "scores" in (mode, *labels) else "scores"
 
 
 def restore_diagnostics(saved: Mapping[str, Any]) -> Diagnostics:

@@ -8,6 +8,7 @@ from daskgraph.solvers.methods import (
     max_nodes,
     solve_bytes,
 )
+from daskgraph.solvers.mode import ModeInput
 from daskgraph.solvers.published.recovery import RecoveryConditions, recovery_conditions
-from daskgraph.solvers.solve import ModeInput, Solution, solve_factor, solve_modes, solve_templates
-from daskgraph.solvers.trust.diagnostics import Diagnostics
+from daskgraph.solvers.solve import Solution, solve_factor, solve_modes, solve_templates
+from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from daskgraph.solvers.problem import Array, Estimate, Mask, Problem
+from daskgraph.solvers.problem import Array, Estimate, Mask, Problem, pairs
 
 # Entries of log C below this are what rounding leaves of zeros.
 NO_ENTRY = 1e-12
@@ -14,6 +14,8 @@ CLEARANCE = 4
 # Along a random walk, log C falls as 1/distance: second neighbours get half an edge's weight.
 # The cut is a twentieth above that, so that sampling error does not lift them over it.
 INDIRECT = 0.5 * 1.05
+# Evening lifts no node by more than this, or one without edges would be given its noise for edges.
+FAINTEST_NODE = 0.5
 
 # Values are binned to this share of the largest, so that fitting costs the same at any size.
 RESOLUTION = 1e-3
@@ -22,8 +24,38 @@ MAX_STEPS = 200
 
 def solve(problem: Problem) -> Estimate:
     """Keep the positive off-diagonal entries of log C that stand out from the rest."""
-    weights = select_edges(logarithm(problem), problem.least_noise)
-    return Estimate(weights, "log", "The edges are the entries of log C that stand out.")
+    entries = logarithm(problem)
+    reason = "The edges are the entries of log C that stand out."
+    return Estimate(select_edges(entries, problem), entries, "log", reason)
+
+
+def solve_standardized(problem: Problem) -> Estimate:
+    """Like `solve`, but not misled by nodes that differ in gain or in noise."""
+    return evened_estimate(centred_logarithm(problem), problem)
+
+
+def centred_logarithm(problem: Problem) -> Array:
+    """The logarithm of the correlations, less any negative offset that most pairs share.
+
+    Subtracting a reference from all nodes, even one that is not quite their mean, leaves one.
+    """
+    entries = logarithm(problem.standardized)
+    entries -= min(float(np.median(pairs(entries))), 0)
+    np.fill_diagonal(entries, 0)
+    return entries
+
+
+def evened_estimate(entries: Array, problem: Problem) -> Estimate:
+    """Score each entry against the heaviest at its two ends, and keep those that stand out.
+
+    Noise at a node weakens all of its entries alike, which this undoes.
+    """
+    heavy = np.partition(entries, -2, axis=1)[:, -2:].mean(axis=1).clip(NO_ENTRY)
+    scale = np.maximum(heavy / np.median(heavy), FAINTEST_NODE) ** -0.5
+    scores = entries * np.outer(scale, scale)
+    weights = np.where(select_edges(scores, problem) > 0, entries, 0)
+    reason = "the edges are the entries that stand out in the logarithm of the correlations."
+    return Estimate(weights, scores, "log", reason, standardized=True)
 
 
 def logarithm(problem: Problem) -> Array:
@@ -33,11 +65,13 @@ def logarithm(problem: Problem) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def select_edges(scores: Array, least_variance: float) -> Array:
-    """Zero all of a symmetric matrix but its edges, given a floor on its entries' variance."""
+def select_edges(scores: Array, problem: Problem) -> Array:
+    """Zero all of the problem's log C but its edges."""
     if scores.max() < max(NO_ENTRY, -RESOLUTION * scores.min()):
         return np.zeros_like(scores)
-    values = scores[np.tri(len(scores), k=-1, dtype=bool)]
+    values = pairs(scores)
+    # Shrinking a singular covariance makes every entry smaller, and the noise with them.
+    least_variance = 0 if problem.n_null else problem.least_noise
     chosen = _fit_mixture(values, least_variance).edges(values)
     keep = scores >= values[chosen].min()
     direct = keep & locally_heavy(scores, INDIRECT)

@@ -11,7 +11,7 @@ from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listi
 from daskgraph.solvers import log, robust
 from daskgraph.solvers.auto import choice
 from daskgraph.solvers.published import biglasso, ialm, pgl, spectemp
-from daskgraph.solvers.trust.verdict import MAX_MEASURED_NODES
+from daskgraph.solvers.trust.measures import MAX_MEASURED_NODES
 
 Method = Literal["auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"]
 

@@ -1,7 +1,9 @@
 """What a method is given, a `Problem`, and what it returns, an `Estimate`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from daskgraph.errors import InputError
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 # An exact covariance is given the error of this many samples: five digits, like float32's sums.
 EXACT_SAMPLES = 1e10
@@ -18,6 +21,8 @@ EXACT_SAMPLES = 1e10
 NO_EIGENVALUE = 1e-14
 # Loose enough for a matrix that was computed or stored in float32.
 FLOAT32_ERROR = 1e-5
+# The median absolute value of standard normal noise.
+MEDIAN_SIZE = 0.6745
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Problem:
     """The nodes of one mode that vary. A method is only given three or more.
 
     `eigenvalues` ascend, average 1 and match the columns of `templates`; `covariance` is on the
-    same scale. Both have been shrunk to be positive definite if `singular`. Where the user gave
+    same scale. Both have been shrunk to be positive definite if `n_null`. Where the user gave
     templates alone, both are empty.
     """
 
@@ -34,7 +39,10 @@ class Problem:
     covariance: Array
     n_samples: float | None = None  # fibres averaged; None if exact or unknown
     n_effective: float | None = None  # a cautious count of the independent fibres among them
-    singular: bool = False
+    n_null: int = 0  # how many eigenvalues were zero
+    report: Callable[[float], object] | None = (
+        None  # is told the share of a long solve that is done
+    )
 
     @classmethod
     def of_covariance(
@@ -47,15 +55,30 @@ class Problem:
         matrix /= np.diag(matrix).mean()
         eigenvalues, templates = np.linalg.eigh(matrix)
         check_semidefinite(eigenvalues)
-        if ridge := _ridge(eigenvalues) if len(matrix) >= 3 else 0:
+        if n_null := _count_null(eigenvalues) if len(matrix) >= 3 else 0:
+            # A smaller ridge would let the null space, of which the data say nothing, dominate
+            # log C. A larger one would blur the small eigenvalues, which say most about neighbours.
+            ridge = eigenvalues[n_null]
             matrix = (matrix + ridge * np.eye(len(matrix))) / (1 + ridge)
             eigenvalues = (eigenvalues + ridge) / (1 + ridge)
-        return cls(templates, eigenvalues, matrix, n_samples, n_effective, ridge > 0)
+        return cls(templates, eigenvalues, matrix, n_samples, n_effective, n_null)
 
     @classmethod
     def of_templates(cls, templates: Array) -> "Problem":
         """Eigenvectors alone, which only some methods can use."""
         return cls(templates, np.empty(0), np.empty((0, 0)))
+
+    def with_covariance(self, matrix: Array) -> "Problem":
+        """The problem of another covariance of the same samples."""
+        problem = Problem.of_covariance((matrix + matrix.T) / 2, self.n_samples, self.n_effective)
+        return replace(problem, report=self.report)
+
+    @cached_property
+    def standardized(self) -> "Problem":
+        """The problem of the correlations, which no node's gain or unit can change."""
+        if np.ptp(np.diag(self.covariance)) < 1e-12:
+            return replace(self)  # not itself, since a cycle would keep the matrices alive
+        return replace(self.with_covariance(correlations(self.covariance)), n_null=self.n_null)
 
     @property
     def size(self) -> int:
@@ -107,12 +130,37 @@ class Estimate:
     """A method's answer. The caller scales `weights` so that the heaviest edge is 1."""
 
     weights: Array
+    scores: Array  # every pair, before the cut
     stage: str
     reason: str
     converged: bool = True
     iterations: int = 0
     stationary: bool | None = None  # whether a fitted filter passed its test; None if untested
     ambiguous: bool = False  # whether a clearly different graph fitted about as well
+    cut_short: bool = False  # whether a search stopped at its limit of work
+    # What a filter on this graph leaves, as in `FilterFit`, if the method has measured it.
+    unexplained: float | None = None
+    misfit: float | None = None
+    standardized: bool = False  # whether the graph is that of the correlations
+    # Ways to find another sample's edges as these were found, if quicker than the whole method.
+    ways: tuple[Callable[[Problem], Array], ...] = ()
+
+
+def pairs(matrix: NDArray[Scalar]) -> NDArray[Scalar]:
+    """One entry of a symmetric matrix for each pair of nodes."""
+    return matrix[np.tri(len(matrix), k=-1, dtype=bool)]
+
+
+def correlations(covariance: Array) -> Array:
+    """The covariance, with every node scaled to variance 1."""
+    deviations = np.sqrt(np.diag(covariance))
+    return covariance / deviations / deviations[:, None]
+
+
+def agreement(first: Array, second: Array) -> float:
+    """The F1 score between the edges of two graphs. Two empty ones agree on nothing."""
+    total = int(np.count_nonzero(first) + np.count_nonzero(second))
+    return float(2 * np.count_nonzero(np.logical_and(first, second)) / max(total, 1))
 
 
 def cut(weights: Array, threshold: float) -> Array:
@@ -133,12 +181,7 @@ def check_semidefinite(eigenvalues: Array) -> None:
         )
 
 
-def _ridge(eigenvalues: Array) -> float:
-    """Zero, or for a singular matrix the least eigenvalue that is more than rounding.
-
-    A smaller ridge would let the null space, of which the data say nothing, dominate log C. A
-    larger one would blur the small eigenvalues, which say the most about who neighbours whom.
-    """
+def _count_null(eigenvalues: Array) -> int:
     # A negative eigenvalue shows how large the rounding errors are.
     rounding = max(NO_EIGENVALUE * eigenvalues[-1], -10 * eigenvalues[0])
-    return float(eigenvalues[eigenvalues > rounding][0]) if eigenvalues[0] <= rounding else 0.0
+    return int(np.count_nonzero(eigenvalues <= rounding))

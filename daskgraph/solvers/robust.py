@@ -42,7 +42,7 @@ def solve(
         problem.templates, penalties, rounds, tolerance, max_iterations
     )
     reason = "This is the sparsest graph found that the templates nearly diagonalise."
-    return Estimate(cut(weights, threshold), "robust", reason, converged, iterations)
+    return Estimate(cut(weights, threshold), weights, "robust", reason, converged, iterations)
 
 
 def rotation_penalties(problem: Problem, scale: float) -> Array:

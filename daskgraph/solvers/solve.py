@@ -1,6 +1,7 @@
 """Run any method on a covariance, with the checks and diagnostics that all of them share."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
@@ -9,53 +10,52 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError, listing
-from daskgraph.solvers import checks, methods
-from daskgraph.solvers.problem import Array, Estimate, Problem, cut
-from daskgraph.solvers.trust.diagnostics import Diagnostics
-from daskgraph.solvers.trust.verdict import judge
+from daskgraph.solvers import checks, drivers, log, methods
+from daskgraph.solvers.mode import ModeInput, PosedMode
+from daskgraph.solvers.problem import Array, Estimate, Problem, agreement, correlations, cut
+from daskgraph.solvers.trust import flaws
+from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.measures import measured
+from daskgraph.solvers.trust.verdict import verdict
 
 NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
-
-
-@dataclass(frozen=True, eq=False)
-class ModeInput:
-    """One mode's covariance, and what is known of the samples behind it."""
-
-    covariance: ArrayLike
-    n_samples: float | None  # the fibres averaged; None if the covariance is exact, or if unknown
-    n_effective: float | None = None  # a lower bound on the independent ones among them
-    labels: Sequence[str] | None = None
+# If a quick way to the halves' edges agrees this well, a slow one has little to add.
+AGREES_ENOUGH = 0.9
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A graph, with heaviest edge 1 and exact zeros for non-edges, and how it was found."""
+    """A graph, with heaviest edge 1 and exact zeros for non-edges, and how it was found.
+
+    `scores` has every pair, signed and uncut, on the scale of `adjacency`.
+    """
 
     adjacency: Array
     diagnostics: Diagnostics
+    scores: Array | None  # None only if it was read from a checkpoint of format 1
 
 
 def solve_modes(
-    modes: Sequence[ModeInput], method: str = "auto", options: Mapping[str, Any] = NO_OPTIONS
+    modes: Sequence[ModeInput],
+    method: str = "auto",
+    options: Mapping[str, Any] = NO_OPTIONS,
+    report: Callable[[float], object] | None = None,
 ) -> list[Solution]:
-    """Learn the graphs of these modes: in one solve if the method is joint, else one by one."""
+    """Learn the graphs of these modes: in one solve if the method is joint, else one by one.
+
+    `report` is told now and then what share of its limit of work a search has spent.
+    """
     methods.check_method(method, options)
-    matrices = [checks.checked_covariance(mode.covariance) for mode in modes]
-    masks = [checks.nodes_that_vary(matrix) for matrix in matrices]
-    problems = [
-        Problem.of_covariance(
-            matrix[np.ix_(live, live)], *checks.checked_counts(mode.n_samples, mode.n_effective)
-        )
-        for mode, matrix, live in zip(modes, matrices, masks, strict=True)
-    ]
-    estimates, solutions = _estimates(problems, method, options), []
-    for at, (mode, live) in enumerate(zip(modes, masks, strict=True)):
-        labels = checks.checked_labels(mode.labels, len(live))
-        adjacency = np.zeros_like(matrices[at])
-        adjacency[np.ix_(live, live)] = estimates[at].weights
-        found = judge(method, estimates[at], problems[at], matrices[at], live, labels)
-        solutions.append(Solution(adjacency, found))
-    return solutions
+    posed = [PosedMode.of(mode, method == "auto", report) for mode in modes]
+    estimates = _estimates([mode.problem for mode in posed], method, options)
+    counts = [_count_drivers(*each) for each in zip(posed, estimates, strict=True)]
+    if removed := [at for at, mode in enumerate(modes) if mode.remove_drivers and counts[at]]:
+        for at in removed:
+            posed[at], counts[at] = posed[at].without_drivers(counts[at]), 0
+        estimates = _estimates([mode.problem for mode in posed], method, options)
+    agreements = _reproducibilities(posed, estimates, method, options)
+    each_mode = zip(posed, estimates, agreements, counts, strict=True)
+    return [_solution(method, *each) for each in each_mode]
 
 
 def solve_factor(
@@ -86,10 +86,11 @@ def solve_templates(
             f"covariance, or choose from: {listing(able)}."
         )
     problem = Problem.of_templates(checks.checked_templates(templates))
-    names = checks.checked_labels(labels, problem.size)
+    checks.checked_labels(labels, problem.size)
     (estimate,) = _estimates([problem], used, options)
-    live = np.ones(problem.size, dtype=bool)
-    return Solution(estimate.weights, judge(method, estimate, problem, None, live, names))
+    found = _described(method, estimate)
+    found = verdict(found, list(flaws.of_solve(found, estimate)))
+    return Solution(estimate.weights, found, estimate.scores)
 
 
 def _estimates(problems: list[Problem], method: str, options: Mapping[str, Any]) -> list[Estimate]:
@@ -104,10 +105,92 @@ def _estimates(problems: list[Problem], method: str, options: Mapping[str, Any])
 
 
 def _trivial(problem: Problem) -> Estimate:
-    reason = "Fewer than three nodes leave nothing to learn."
-    return Estimate(1 - np.eye(problem.size), "trivial", reason)
+    weights = 1 - np.eye(problem.size)
+    scores = weights * correlations(problem.covariance) if problem.covariance.size else weights
+    return Estimate(weights, scores, "trivial", "Fewer than three nodes leave nothing to learn.")
 
 
 def _scaled(estimate: Estimate) -> Estimate:
-    weights = cut(estimate.weights, 0)
-    return replace(estimate, weights=weights / (weights.max() or 1))
+    weights, scores = cut(estimate.weights, 0), (estimate.scores + estimate.scores.T) / 2
+    np.fill_diagonal(scores, 0)
+    unit = weights.max() or np.abs(scores).max() or 1
+    return replace(estimate, weights=weights / unit, scores=scores / unit)
+
+
+def _count_drivers(mode: PosedMode, estimate: Estimate) -> int:
+    """A graph that explains the covariance leaves nothing for drivers to do."""
+    explained = estimate.stationary or estimate.stage in ("markov", "trivial")
+    return 0 if explained else drivers.count_drivers(mode.problem)
+
+
+def _reproducibilities(
+    modes: list[PosedMode], estimates: list[Estimate], method: str, options: Mapping[str, Any]
+) -> list[float | None]:
+    """The F1 score between the graphs of each mode's halves.
+
+    Each half is solved from its own covariance. A start from the graph of all the samples would
+    carry that graph's false edges into both.
+    """
+    found: list[float | None] = [None] * len(modes)
+    halves = {at: pair for at, mode in enumerate(modes) if (pair := mode.halves())}
+    if method == "auto":
+        for at, pair in halves.items():
+            for way in estimates[at].ways:
+                if (found[at] or 0) < AGREES_ENOUGH:
+                    found[at] = max(found[at] or 0.0, agreement(*map(way, pair)))
+    elif halves:
+        with contextlib.suppress(InputError):  # an epsilon that suits the whole may not suit a half
+            sides = [
+                _estimates(list(side), method, options)
+                for side in zip(*halves.values(), strict=True)
+            ]
+            for at, first, second in zip(halves, *sides, strict=True):
+                found[at] = agreement(first.weights, second.weights)
+    return found
+
+
+def _described(method: str, estimate: Estimate) -> Diagnostics:
+    return Diagnostics(
+        method,
+        estimate.stage,
+        estimate.reason,
+        converged=bool(estimate.converged),
+        iterations=int(estimate.iterations),
+        stationary=estimate.stationary,
+        ambiguous=estimate.ambiguous,
+        cut_short=estimate.cut_short,
+    )
+
+
+def _solution(
+    method: str, mode: PosedMode, estimate: Estimate, reproducibility: float | None, n_drivers: int
+) -> Solution:
+    problem, scores = mode.problem, estimate.scores
+    found = replace(
+        _described(method, estimate),
+        n_samples=problem.n_samples,
+        n_effective=problem.n_effective,
+        singular=mode.singular or bool(np.any(mode.originals != np.arange(len(mode.live)))),
+        reproducibility=reproducibility,
+        drivers_removed=mode.drivers_removed if mode.given.remove_drivers else None,
+    )
+    remarks: list[Flaw | str] = [*mode.given.flaws, *flaws.of_drivers(n_drivers)]
+    if problem.size >= 3:
+        entries = log.logarithm(problem)
+        found = measured(found, problem, estimate, entries)
+        remarks += [*flaws.of_noise(found, estimate), *flaws.of_model(found, problem, estimate)]
+        scores = _without_ties(scores, entries)
+    if count := mode.drivers_removed:
+        removal = f" First, {count} hidden driver{'s were' if count > 1 else ' was'} removed."
+        found = replace(found, reason=found.reason + removal)
+    found = verdict(
+        found, [*remarks, *flaws.of_solve(found, estimate), *flaws.of_nodes(found, mode)]
+    )
+    return Solution(mode.on_all_nodes(estimate.weights), found, mode.on_all_nodes(scores))
+
+
+def _without_ties(scores: Array, entries: Array) -> Array:
+    """Rank the pairs that a method leaves at zero by log C, below every pair that it does not."""
+    entries = entries / max(np.abs(entries).max(), log.NO_ENTRY)
+    entries[entries > 0] *= scores.min(initial=1, where=scores > 0) / 2
+    return np.where(scores == 0, entries, scores)

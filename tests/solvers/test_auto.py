@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy.linalg import expm, toeplitz
+from scipy.linalg import expm, logm, toeplitz
 from scipy.signal import lfilter
 from scipy.stats import wishart
 
@@ -183,10 +183,14 @@ def test_falls_back_on_the_logarithm_when_no_filter_fits():
     points, gains = rng.random((25, 2)), rng.uniform(0.5, 2, 25)
     distances = np.linalg.norm(points[:, None] - points, axis=2)
     covariance = sampled(np.exp(-3 * distances) * np.outer(gains, gains), 1e6)
-    auto, log = (solve_factor(covariance, n_samples=1e6, method=m) for m in ("auto", "log"))
+    auto = solve_factor(covariance, n_samples=1e6)
     assert (auto.diagnostics.stage, auto.diagnostics.stationary) == ("log", False)
     assert "No stationary model fits" in auto.diagnostics.reason
-    np.testing.assert_array_equal(auto.adjacency, log.adjacency)
+    deviations = np.sqrt(np.diag(covariance))
+    entries = logm(covariance / np.outer(deviations, deviations))[auto.adjacency > 0]
+    np.testing.assert_allclose(
+        auto.adjacency[auto.adjacency > 0], entries / entries.max(), atol=0.01
+    )
 
 
 @pytest.mark.parametrize("response", ["linear", "even", "laplacian inverse"])

@@ -1,15 +1,19 @@
 """The default estimator: a fitted graph filter where the data support one, else log C."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from daskgraph.solvers import log
 from daskgraph.solvers.auto import markov
 from daskgraph.solvers.auto.climb import FilterFit
-from daskgraph.solvers.auto.search import CLEAR, MAX_MISFIT, Search
-from daskgraph.solvers.problem import Array, Estimate, Problem
+from daskgraph.solvers.auto.effort import HALF_LIMIT
+from daskgraph.solvers.auto.model import Model, best_model
+from daskgraph.solvers.auto.search import MAX_MISFIT, Route, Search
+from daskgraph.solvers.problem import Array, Estimate, Problem, agreement
 from daskgraph.solvers.trust.significance import is_significant
 
 # Differences of score are twice the log odds. Kass and Raftery (1995) call 2 positive evidence,
@@ -17,22 +21,28 @@ from daskgraph.solvers.trust.significance import is_significant
 POSITIVE, STRONG, VERY_STRONG = 2, 6, 10
 # Two wrong models whose misfits are within this factor give no reason to prefer either.
 ABOUT_EQUAL = 1.25
-# A polynomial follows a smooth filter to better than this. A larger error lies in the model itself.
-POLYNOMIAL_ERROR = 0.01
+# Graphs whose edges agree this well are the same answer.
+ALIKE = 0.9
 # The power of a first-order filter. Higher degrees can mimic what is no filter at all.
 PLAIN_DEGREE = 2
 
 TOO_WEAK = "The signal is too weak to fit a filter to"
+CUT_SHORT = " The search stopped at its limit of work, so a graph that fits better may exist."
 
 
 def solve(problem: Problem) -> Estimate:
     """Return the likeliest sparse graph that explains the covariance, or else that of log C."""
     logarithm = log.logarithm(problem)
     if obstacle := _obstacle(problem, logarithm):
-        return _from_logarithm(problem, logarithm, obstacle)
+        return _from_logarithm(log.solve_standardized(problem), obstacle)
     search = Search(problem)
     search.run(logarithm)
-    return _from_markov_tree(search) or _from_search(search, logarithm)
+    del logarithm
+    estimate = _from_markov_tree(search) or _from_search(search, log.solve_standardized(problem))
+    reason = estimate.reason + CUT_SHORT * search.effort.cut_short
+    return replace(
+        estimate, reason=reason, iterations=search.iterations, cut_short=search.effort.cut_short
+    )
 
 
 def _from_markov_tree(search: Search) -> Estimate | None:
@@ -43,47 +53,87 @@ def _from_markov_tree(search: Search) -> Estimate | None:
     same_edges = np.array_equal(weights > 0, best.graph.adjacency(search.size) > 0)
     if search.passes(best) and (same_edges or best.degree <= PLAIN_DEGREE):
         return None
-    reason = "Given its neighbours on this tree, each node is independent of the rest."
-    stationary = same_edges and search.explains(best)
-    return Estimate(weights, "markov", reason, iterations=search.iterations, stationary=stationary)
-
-
-def _from_search(search: Search, logarithm: Array) -> Estimate:
-    problem, best = search.problem, search.best
-    explains = search.explains(best)
-    close = explains or best.misfit <= MAX_MISFIT
-    worth_its_edges = best.gain >= max(POSITIVE * len(best.graph.weights), VERY_STRONG)
-    counted = problem.n_samples is not None
-
-    if worth_its_edges and (close or _overrules_logarithm(search)):
-        weights, reason = _without_patches(search), _describe(best, explains)
-        estimate = Estimate(weights, "filter", reason, best.converged)
-    elif close:
-        estimate = _from_logarithm(problem, logarithm, TOO_WEAK)
-        ambiguous = _is_ambiguous(estimate, search)
-        return replace(estimate, iterations=search.iterations, ambiguous=ambiguous)
-    elif counted:
-        why = f"No stationary model fits (the best leaves {best.misfit:.3g} times the noise)"
-        estimate = _from_logarithm(problem, logarithm, why)
-    else:
-        why = "No filter fits clearly, and testing a rough fit takes n_samples"
-        estimate = _from_logarithm(problem, logarithm, why)
-    return replace(
-        estimate,
-        iterations=search.iterations,
-        stationary=explains if explains or counted else None,
-        ambiguous=_is_ambiguous(estimate, search),
+    return Estimate(
+        weights,
+        markov.partial_correlations(search.problem),
+        "markov",
+        "Given its neighbours on this tree, each node is independent of the rest.",
+        stationary=same_edges and search.explains(best),
+        ways=(markov.likeliest_tree,),
     )
 
 
-def _from_logarithm(problem: Problem, logarithm: Array, why: str) -> Estimate:
-    weights = log.select_edges(logarithm, problem.least_noise)
-    return Estimate(weights, "log", f"{why}, so the edges are the entries of log C that stand out.")
+def _from_search(search: Search, fallback: Estimate) -> Estimate:
+    best, counted = search.best, search.problem.n_samples is not None
+    explains = search.explains(best)
+    close = explains or best.misfit <= MAX_MISFIT
+    worth_its_edges = best.gain >= max(POSITIVE * len(best.graph.weights), VERY_STRONG)
+    stationary = explains if explains or counted else None
+
+    if not (worth_its_edges and (close or _overrules_logarithm(search))):
+        if close:
+            why, stationary = TOO_WEAK, None
+        elif counted:
+            why = f"No stationary model fits (the best leaves {best.misfit:.3g} times the noise)"
+        else:
+            why = "No filter fits clearly, and testing a rough fit takes n_samples"
+        estimate = _from_logarithm(fallback, why)
+    elif _mimics_gains(search, fallback):
+        why = "The nodes differ in variance, which their gains explain better than any filter"
+        return replace(_from_logarithm(fallback, why), stationary=False)
+    else:
+        estimate = _from_filter(search, fallback)
+    return replace(estimate, stationary=stationary, ambiguous=_is_ambiguous(estimate, search))
+
+
+def _from_logarithm(fallback: Estimate, why: str) -> Estimate:
+    return replace(fallback, reason=f"{why}, so {fallback.reason}", ways=(_by_logarithm,))
+
+
+def _from_filter(search: Search, fallback: Estimate) -> Estimate:
+    best, weights = search.best, search.edges()
+    alike = [
+        (route, fit.graph.laplacian)
+        for fit, route in search.routes.items()
+        if fit is best or agreement(fit.graph.adjacency(search.size), weights) >= ALIKE
+    ]
+    ways: list[Callable[[Problem], Array]] = [partial(_by_route, *alike[0])]
+    if agreement(fallback.weights, weights) >= ALIKE:
+        ways.insert(0, _by_logarithm)
+    return Estimate(
+        weights,
+        Model(search.problem, best.graph).scores(),
+        "filter",
+        _describe(best, search.explains(best)),
+        best.converged,
+        unexplained=best.unexplained,
+        misfit=best.misfit,
+        ways=tuple(ways),
+    )
+
+
+def _by_logarithm(half: Problem) -> Array:
+    return log.solve_standardized(half).weights
+
+
+def _by_route(route: Route, laplacian: bool, half: Problem) -> Array:
+    if half.n_null:  # no filter can be fitted
+        return log.select_edges((-1 if route == "-log" else 1) * log.logarithm(half), half)
+    return Search(half, HALF_LIMIT).follow(route, laplacian)
+
+
+def _mimics_gains(search: Search, fallback: Estimate) -> bool:
+    """Whether the filter's graph is contrived to explain variances that are the nodes' own."""
+    best = search.best
+    if not fallback.weights.any() or agreement(fallback.weights, search.edges()) >= ALIKE:
+        return False
+    rival = best_model(search.problem.standardized, fallback.weights)
+    return rival.score + POSITIVE * search.size < best.score
 
 
 def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     """Why a filter cannot be fitted, or its fit not tested."""
-    if problem.singular:
+    if problem.n_null:
         return "The covariance is singular"
     if is_significant(problem, logarithm) is False:
         return TOO_WEAK
@@ -92,23 +142,9 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     return None
 
 
-def _without_patches(search: Search) -> Array:
-    """The best graph, less the light edges with which a slightly wrong model mends itself."""
-    best, weights = search.best, search.best.graph.adjacency(search.size)
-    noise_share = (search.problem.inflation or 1) / max(best.misfit, 1)
-    if noise_share > 1 / 2:
-        return weights
-    model_error = math.sqrt(best.unexplained * (1 - noise_share))  # relative to a typical weight
-    keep = log.locally_heavy(weights, min(CLEAR * model_error, log.INDIRECT))
-    direct = log.locally_heavy(weights, log.INDIRECT)
-    if model_error > POLYNOMIAL_ERROR and log.are_echoes(keep, direct):
-        keep = direct
-    return np.where(keep, weights, 0)
-
-
 def _overrules_logarithm(search: Search) -> bool:
     """Whether a rough fit shows that the filter is not low-pass, which would mislead log C."""
-    low_pass = min((fit.unexplained for fit in search.low_pass), default=1)
+    low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
     return search.best.sparse and search.best.unexplained < low_pass / 2
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise
+from daskgraph.solvers.auto.effort import HESSIAN_PRODUCT, MODEL, Effort
+from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise, pair_sums
 from daskgraph.solvers.problem import Array, Mask
 
 MAX_STEPS = 50
@@ -48,12 +49,16 @@ class FilterFit:
         return self.freedom >= len(self.graph.weights)
 
 
-def climb(model: Model, rival_score: float = math.inf, max_misfit: float = math.inf) -> FilterFit:
+def climb(
+    model: Model, effort: Effort, rival_score: float = math.inf, max_misfit: float = math.inf
+) -> FilterFit:
     """Improve the model until it settles, or plainly will miss one of the two goals."""
     entries = model.problem.n_entries
     for step in range(1, MAX_STEPS + 1):
+        if not effort.allows(3 * MODEL):
+            return _summarise(model, True, step - 1)
         before = model.score
-        model = _improved(model)
+        model = _improved(model, effort)
         progress = before - model.score
         # While the misfit is large, the score falls by `entries` for each factor e of misfit.
         excess = entries * math.log(max(model.misfit / max_misfit, 1))
@@ -73,11 +78,12 @@ def unweighted(graph: EdgeList, n_pairs: int) -> EdgeList:
     return graph.with_weights(1.0 * (graph.weights >= cut * (1 - 1e-9))).pruned()
 
 
-def _improved(model: Model) -> Model:
+def _improved(model: Model, effort: Effort) -> Model:
     """The first proposal that lowers the score, or else the model itself."""
     graph = _widened(model)
-    for weights in _proposals(model, graph):
+    for weights in _proposals(model, graph, effort):
         if weights.max() > 0 and not np.array_equal(weights, graph.weights):
+            effort.spend(MODEL)
             trial = Model(model.problem, graph.with_weights(weights).pruned())
             if trial.score < model.score:
                 return trial
@@ -85,8 +91,12 @@ def _improved(model: Model) -> Model:
     return model
 
 
-def _proposals(model: Model, graph: EdgeList) -> Iterator[Array]:
-    joint = _joint_step(model, graph)
+def _proposals(model: Model, graph: EdgeList, effort: Effort) -> Iterator[Array]:
+    """Better weights for the widened graph, with zeros where the evidence is not positive."""
+    if model.size <= EXPLICIT_NODES:
+        joint = _eliminate_one_by_one(model, graph)
+    else:
+        joint = _eliminate_in_rounds(model, graph, effort)
     yield joint
     yield _separate_step(model, graph)
     yield (graph.weights + joint) / 2  # too bold a step may still point the right way
@@ -102,21 +112,15 @@ def _summarise(model: Model, converged: bool, steps: int) -> FilterFit:
         gain=model.gain,
         misfit=model.misfit,
         freedom=model.freedom,
-        unexplained=model.deviance / model.problem.signal,
+        unexplained=model.unexplained,
         clearance=float(sizes[len(sizes) // 10]),
         converged=converged,
         steps=steps,
     )
 
 
-def _joint_step(model: Model, graph: EdgeList) -> Array:
-    """Better weights for the `_widened` graph, with zeros where the evidence is not positive."""
-    solve = _eliminate_one_by_one if model.size <= EXPLICIT_NODES else _eliminate_in_rounds
-    return solve(model, graph)
-
-
 def _separate_step(model: Model, graph: EdgeList) -> Array:
-    """Like `_joint_step`, but judge each pair as if the others stayed as they are.
+    """Judge each pair as if the others stayed as they are.
 
     Where pairs can stand in for each other, this keeps edges that the joint step finds too vague.
     """
@@ -129,7 +133,7 @@ def _separate_step(model: Model, graph: EdgeList) -> Array:
 def _widened(model: Model) -> EdgeList:
     """Add, at weight 0, the pairs that the residual pulls on hardest: about half as many again."""
     graph = model.graph
-    pull = np.triu(_pair_sums(model.descent, graph.laplacian) / np.sqrt(model.information), 1)
+    pull = np.triu(pair_sums(model.descent, graph.laplacian) / np.sqrt(model.information), 1)
     pull[graph.rows, graph.cols] = 0
     room = min(max(model.size, model.n_edges // 2), pull.size - 1)
     cut = max(np.partition(pull, -room - 1, axis=None)[-room - 1], 0)
@@ -142,14 +146,8 @@ def _widened(model: Model) -> EdgeList:
     )
 
 
-def _pair_sums(matrix: Array, laplacian: bool) -> Array:
-    """Turn a gradient in S into one in the weights."""
-    half_diagonal = np.diag(matrix) / 2
-    return matrix - np.add.outer(half_diagonal, half_diagonal) if laplacian else matrix
-
-
 def _gather(matrix: Array, graph: EdgeList) -> Array:
-    """The entries of `_pair_sums` at the graph's pairs."""
+    """The entries of `pair_sums` at the graph's pairs."""
     values, diagonal = matrix[graph.rows, graph.cols], np.diag(matrix)
     if graph.laplacian:
         values -= (diagonal[graph.rows] + diagonal[graph.cols]) / 2
@@ -199,14 +197,14 @@ def _eliminate_one_by_one(model: Model, graph: EdgeList) -> Array:
     return np.where(kept, weights.clip(0), 0)
 
 
-def _eliminate_in_rounds(model: Model, graph: EdgeList) -> Array:
+def _eliminate_in_rounds(model: Model, graph: EdgeList, effort: Effort) -> Array:
     """Solve by conjugate gradients, drop every doubtful edge at once, and solve again."""
     gauge, gradient = _gauge(model, graph), _gather(model.descent, graph)
     information = model.information[graph.rows, graph.cols]
 
     def hessian_times(step: Array) -> Array:
-        moved = model.push_forward(graph.with_weights(step).shift(model.size))
-        product = _gather(model.pull_back(moved), graph)
+        effort.spend(HESSIAN_PRODUCT)
+        product = _gather(model.curvature(graph.with_weights(step)), graph)
         return product + gauge * (gauge @ step) + DAMPING * information * step
 
     def solve(right_side: Array, free: Mask, floor: float = 0) -> Array:

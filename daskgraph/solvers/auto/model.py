@@ -9,10 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from daskgraph.solvers.auto.prior import EdgePrior, support_cost
 from daskgraph.solvers.auto.response import fit_response
 from daskgraph.solvers.problem import Array, Indices, Problem
+
+# Up to this size a step takes a millisecond or so, and a search need not economise.
+SMALL = 100
 
 
 def implied_noise(problem: Problem, deviance: Array | float, n_parameters: Array | float) -> Array:
@@ -54,18 +58,30 @@ class EdgeList:
         keep = self.weights > 0
         return EdgeList(self.rows[keep], self.cols[keep], self.weights[keep], self.laplacian)
 
-    def adjacency(self, size: int) -> Array:
+    def adjacency(self, size: int, dtype: DTypeLike = float) -> Array:
         """The symmetric matrix of weights."""
-        matrix = np.zeros((size, size))
+        matrix = np.zeros((size, size), dtype)
         matrix[self.rows, self.cols] = matrix[self.cols, self.rows] = self.weights
         return matrix
 
-    def shift(self, size: int) -> Array:
+    def shift(self, size: int, dtype: DTypeLike = float) -> Array:
         """The operator S."""
-        matrix = self.adjacency(size)
+        matrix = self.adjacency(size, dtype)
         if self.laplacian:
             np.fill_diagonal(matrix, -matrix.sum(axis=1))
         return matrix
+
+
+def pair_sums(matrix: Array, laplacian: bool) -> Array:
+    """Turn a gradient in S into one in the weights."""
+    half_diagonal = np.diag(matrix) / 2
+    return matrix - np.add.outer(half_diagonal, half_diagonal) if laplacian else matrix
+
+
+def best_model(problem: Problem, weights: Array) -> "Model":
+    """The graph with the operator, adjacency or Laplacian, under which it leaves less."""
+    models = (Model(problem, EdgeList.of(weights, laplacian)) for laplacian in (False, True))
+    return min(models, key=lambda model: model.deviance)
 
 
 class Model:
@@ -105,6 +121,11 @@ class Model:
         return self.deviance / max(self.freedom, 1) / self.problem.least_noise
 
     @property
+    def unexplained(self) -> float:
+        """The deviance as a share of that of white noise."""
+        return self.deviance / self.problem.signal
+
+    @property
     def gain(self) -> float:
         """How far the score is below that of white noise."""
         return float(filter_cost(self.problem, self.problem.signal, 0, 0)) - self.score
@@ -136,17 +157,32 @@ class Model:
     @cached_property
     def descent(self) -> Array:
         """The direction of S in which the deviance falls fastest."""
-        return self.pull_back(self.residual.copy())
+        return self._pull_back(self.residual.copy(), self.basis, self.sensitivity)
 
-    def push_forward(self, change: Array) -> Array:
-        """How the whitened model moves, in the eigenbasis, for a small change of S."""
-        return self.sensitivity * (self.basis.T @ change @ self.basis)
+    def curvature(self, change: EdgeList) -> Array:
+        """The Hessian of the deviance in S, times a small change of the graph."""
+        basis, sensitivity = self._rough
+        moved = basis.T @ change.shift(self.size, basis.dtype) @ basis
+        moved *= sensitivity
+        return self._pull_back(moved, basis, sensitivity)
 
-    def pull_back(self, whitened: Array) -> Array:
-        """The adjoint of `push_forward`, less what refitting the filter absorbs. Overwrites."""
+    def scores(self) -> Array:
+        """The weight of each edge, and for any other pair the weight it would take if it could."""
+        pull = pair_sums(self.descent, self.graph.laplacian) / self.information
+        weights = self.graph.adjacency(self.size)
+        return np.where(weights > 0, weights, pull)
+
+    @cached_property
+    def _rough(self) -> tuple[Array, Array]:
+        """A step is needed to two digits only, which float32 gives in half the time."""
+        dtype = np.float32 if self.size > SMALL else np.float64
+        return self.basis.astype(dtype, copy=False), self.sensitivity.astype(dtype, copy=False)
+
+    def _pull_back(self, whitened: Array, basis: Array, sensitivity: Array) -> Array:
+        """From a change of the whitened model to one of S, less what the filter absorbs."""
         np.fill_diagonal(whitened, self.beyond_filter(np.diag(whitened)))
-        whitened *= self.sensitivity
-        return self.basis @ whitened @ self.basis.T
+        whitened *= sensitivity
+        return basis @ whitened @ basis.T
 
     def beyond_filter(self, diagonals: Array) -> Array:
         """Remove from each row the changes of the response that its coefficients can make."""

@@ -1,17 +1,20 @@
 """Fit filters from several starting graphs, stopping as soon as one settles the matter."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtri
+from scipy.special import chdtri, digamma
 
 from daskgraph.solvers import log, robust
 from daskgraph.solvers.auto import square_roots
 from daskgraph.solvers.auto.climb import FilterFit, climb, unweighted
-from daskgraph.solvers.auto.model import EdgeList, Model
+from daskgraph.solvers.auto.effort import MODEL, ROOT_STEP, SEARCH_LIMIT, TEMPLATE_STEP, Effort
+from daskgraph.solvers.auto.model import SMALL, EdgeList, Model
 from daskgraph.solvers.problem import Array, Problem
 
 # The fibres of a product are neither independent nor alike, which alone multiplies the misfit by
@@ -25,8 +28,8 @@ NEARLY_ALL = 0.1
 CLEAR = 10
 # Scores closer than this, odds of under e to 1, are no reason to prefer one fit to another.
 SAME_SCORE = 2
-# Up to this size a step takes a millisecond or so, and every start gets its chance.
-SMALL = 100
+# A polynomial follows a smooth filter to better than this. A larger error lies in the model itself.
+POLYNOMIAL_ERROR = 0.01
 # Up to this size distinct graphs often fit alike, so the first good fit may not be the best.
 TINY = 9
 
@@ -41,14 +44,17 @@ ANNEALED_NODES, ANNEALED_STARTS = 40, 3
 ANNEALED_HANDICAP = 10
 
 
-class Search:
-    """The fits found so far for one covariance."""
+Route = Literal["log", "-log", "templates", "walks"]
 
-    def __init__(self, problem: Problem) -> None:
+
+class Search:
+    """The fits found so far for one covariance, and the route to each: the kind of its start."""
+
+    def __init__(self, problem: Problem, limit: float = SEARCH_LIMIT) -> None:
         self.problem, self.size = problem, problem.size
-        self.fits: list[FilterFit] = []
-        self.low_pass: list[FilterFit] = []  # those that started from the graph of log C
-        self.annealed: list[FilterFit] = []
+        self.effort = Effort.for_size(self.size, limit, problem.report)
+        self.fits: list[FilterFit] = []  # those still in the running
+        self.routes: dict[FilterFit, Route] = {}
         self.iterations = 0
         self._tried: set[tuple[bool, bytes, bool]] = set()
 
@@ -59,15 +65,57 @@ class Search:
 
     def standing(self, fit: FilterFit) -> float:
         """The score by which a fit competes to be the answer."""
-        return fit.score + ANNEALED_HANDICAP * (fit in self.annealed)
+        return fit.score + ANNEALED_HANDICAP * (self.routes[fit] == "walks")
 
     def run(self, logarithm: Array) -> None:
         """Start from log C and -log C, which suit monotone filters, then from the templates."""
-        self._climb_from_spectrum(logarithm)
-        if self._may_hide_a_root():
-            for weights in square_roots.walk_roots(self.problem.covariance, ANNEALED_STARTS):
-                self.annealed += self._climb(EdgeList.of(weights, laplacian=False))
+        # Edges skew the entries their way, which in a large graph no chance can hide.
+        skew = np.vdot(logarithm, logarithm**2)
+        signs = (1, -1) if self.size <= SMALL else (1 if skew >= 0 else -1,)
+        if not self._climb_from_logarithm(logarithm, signs, (False, True)):
+            self._climb_from_templates()
+            if self.size <= SMALL:
+                self._refit_best()
+        if self.fits and self._may_hide_a_root():
+            self._climb_from_walks()
         self._drop_contrived()
+
+    def follow(self, route: Route, laplacian: bool) -> Array:
+        """The best graph by one route alone, which is empty if the route gives no start."""
+        if route == "templates":
+            self._climb_from_templates()
+        elif route == "walks":
+            self._climb_from_walks()
+        else:
+            sign = 1 if route == "log" else -1
+            self._climb_from_logarithm(log.logarithm(self.problem), (sign,), (laplacian,))
+        self._drop_contrived()
+        return self.edges() if self.fits else np.zeros_like(self.problem.covariance)
+
+    def edges(self) -> Array:
+        """The best graph, less the light edges with which a slightly wrong model mends itself."""
+        best, weights = self.best, self.best.graph.adjacency(self.size)
+        noise_share = (self.problem.inflation or 1) * self._excess / max(best.misfit, 1)
+        if noise_share > 1 / 2:
+            return weights
+        model_error = math.sqrt(best.unexplained * (1 - noise_share))  # over a typical weight
+        keep = log.locally_heavy(weights, min(CLEAR * model_error, log.INDIRECT))
+        direct = log.locally_heavy(weights, log.INDIRECT)
+        if model_error > POLYNOMIAL_ERROR and log.are_echoes(keep, direct):
+            keep = direct
+        return np.where(keep, weights, 0)
+
+    @cached_property
+    def _excess(self) -> float:
+        """The misfit of the true model: 1 for many samples, and 2 for as many as there are nodes.
+
+        This is Bartlett's correction, from the mean log-determinant of a Wishart matrix.
+        """
+        count = self.problem.n_samples or math.inf
+        if not self.size <= count < 1000 * self.size:
+            return 1
+        halves = (count - np.arange(self.size)) / 2
+        return float(count * (np.log(count / 2) - digamma(halves)).sum() / self.problem.n_entries)
 
     def _may_hide_a_root(self) -> bool:
         """Whether the best graph could be a noisy square, which has lost its telltale cliques."""
@@ -86,20 +134,30 @@ class Search:
         if any(fit.turns == 0 and fit.unexplained < NEARLY_ALL for fit in self.fits):
             self.fits = [fit for fit in self.fits if not _zigzags(fit, self.size)]
 
-    def _climb_from_spectrum(self, logarithm: Array) -> None:
-        for graph, is_low_pass in self._monotone_starts(logarithm):
-            found = self._climb(graph)
-            self.low_pass += found if is_low_pass else []
-            if self.explains(self.best) and not _like_a_square(self.best.graph, self.size):
-                return
+    def _climb_from_logarithm(
+        self, logarithm: Array, signs: Sequence[int], operators: Sequence[bool]
+    ) -> bool:
+        """Return whether that settles the matter."""
+        for graph, route in self._monotone_starts(logarithm, signs, operators):
+            self._climb(graph, route)
+            best = self.best
+            # A square has a filter of degree 1. A large graph leaves no doubt about the degree.
+            no_square = self.size > SMALL and best.degree > 1 and self.passes(best)
+            if no_square or (self.explains(best) and not _like_a_square(best.graph, self.size)):
+                return True
+        return False
+
+    def _climb_from_templates(self) -> None:
         for weights in self._template_starts():
-            found = self._climb(EdgeList.of(weights, laplacian=False))
+            found = self._climb(EdgeList.of(weights, laplacian=False), "templates")
             # The two-step walks of a regular graph fit exactly, with a filter of degree 1.
             suspect = self.best not in found and self.best.degree == 1 and self.size <= SMALL
             if self.explains(self.best) and self.size > TINY and not suspect:
                 break
-        if self.size <= SMALL:
-            self._forget_route()
+
+    def _climb_from_walks(self) -> None:
+        for weights in square_roots.walk_roots(self.problem.covariance, ANNEALED_STARTS):
+            self._climb(EdgeList.of(weights, laplacian=False), "walks")
 
     def explains(self, fit: FilterFit) -> bool:
         """Whether a fit leaves no more than noise and the error of a polynomial would."""
@@ -111,15 +169,18 @@ class Search:
     def passes(self, fit: FilterFit) -> bool:
         """Whether a χ² test at the 1% level finds nothing left, allowing for dependent fibres."""
         freedom = max(fit.freedom, 1)
-        allowance = min(self.problem.inflation or math.inf, MAX_MISFIT)
+        allowance = min((self.problem.inflation or math.inf) * self._excess, MAX_MISFIT)
         return bool(fit.misfit <= allowance * chdtri(freedom, 0.01) / freedom)
 
-    def _monotone_starts(self, logarithm: Array) -> Iterator[tuple[EdgeList, bool]]:
-        """Yield each graph worth a climb, likeliest first, and whether it came from +log C."""
+    def _monotone_starts(
+        self, logarithm: Array, signs: Sequence[int], operators: Sequence[bool]
+    ) -> Iterator[tuple[EdgeList, Route]]:
+        """Yield each graph worth a climb, likeliest first."""
         starts = []
-        for sign in (1, -1):
-            weights = log.select_edges(sign * logarithm, self.problem.least_noise)
-            for laplacian in (False, True) if weights.any() else ():
+        for sign in signs:
+            weights = log.select_edges(sign * logarithm, self.problem)
+            for laplacian in operators if weights.any() else ():
+                self.effort.spend(MODEL)
                 model = Model(self.problem, EdgeList.of(weights, laplacian))
                 explained = self.problem.signal - model.deviance
                 starts.append((model.score, explained, model.graph, sign > 0))
@@ -128,26 +189,32 @@ class Search:
         for rank, (_, explained, graph, is_low_pass) in enumerate(starts):
             # A start of the wrong sign explains next to nothing.
             if rank == 0 or explained >= starts[0][1] / 4:
-                yield graph, is_low_pass
+                yield graph, "log" if is_low_pass else "-log"
 
     def _template_starts(self) -> Iterator[Array]:
         """Yield graphs that assume no monotone filter. A large search goes on only if they help."""
-        problem, before = self.problem, self.best.score
+        problem, before = self.problem, self._best_score()
         for scale in self._scales(ROBUST_STRENGTHS):
+            if not self.effort.allows(ROUNDS * ROUND_ITERATIONS * TEMPLATE_STEP):
+                return
             penalties = robust.rotation_penalties(problem, scale)
             weights, _, iterations = robust.reweighted(
                 problem.templates, penalties, ROUNDS, TOLERANCE, ROUND_ITERATIONS
             )
             self.iterations += iterations
+            self.effort.spend(iterations * TEMPLATE_STEP)
             yield np.where(weights > robust.THRESHOLD, weights, 0)
             if self.size > SMALL and self.best.score >= before:
                 return
         for scale in self._scales(ROOT_STRENGTHS):
+            if not self.effort.allows(ROOT_ITERATIONS * ROOT_STEP):
+                return
             penalties = robust.rotation_penalties(problem, scale)
             weights = square_roots.sparse_root(
                 problem.templates, problem.eigenvalues, penalties, ROOT_ITERATIONS
             )
             self.iterations += ROOT_ITERATIONS
+            self.effort.spend(ROOT_ITERATIONS * ROOT_STEP)
             if weights.any():
                 yield weights
 
@@ -157,34 +224,37 @@ class Search:
         if self.problem.n_samples is not None:
             return [strength / noise for strength in strengths]
         # Either the covariance is exact, or its noise is some way under what the best fit leaves.
-        variance = max(self.best.misfit / 10, 1) * noise
+        variance = max(self.best.misfit / 10 if self.fits else 1, 1) * noise
         return [1 / noise, *(strength / variance for strength in strengths)]
 
-    def _climb(self, start: EdgeList) -> list[FilterFit]:
+    def _climb(self, start: EdgeList, route: Route) -> list[FilterFit]:
         """Climb from a start. Restarts with equal weights shed light edges that trap a fit."""
         found: list[FilterFit] = []
         while self._is_new(start):
             rival_score, max_misfit = self._goals()
-            fit = climb(Model(self.problem, start), rival_score, max_misfit)
+            self.effort.spend(MODEL)
+            fit = climb(Model(self.problem, start), self.effort, rival_score, max_misfit)
             self.iterations += fit.steps
             self.fits.append(fit)
+            self.routes[fit] = route
             found.append(fit)
             start = unweighted(fit.graph, self.problem.n_pairs)
             stuck = len(found) > 1 and fit.score > found[-2].score - SAME_SCORE
             nothing_to_shake = len(start.weights) == len(fit.graph.weights) and self.explains(fit)
-            if stuck or nothing_to_shake or fit.misfit > max_misfit:
+            if stuck or nothing_to_shake or fit.misfit > max_misfit or self.effort.cut_short:
                 break
         return found
 
-    def _forget_route(self) -> None:
+    def _refit_best(self) -> None:
         """Refit the best edges from equal weights, so that the result depends on them alone.
 
         The square-root iteration amplifies rounding, and with it the order of the nodes.
         """
         best = self.best
         start = best.graph.with_weights(np.ones_like(best.graph.weights))
-        again, key = climb(Model(self.problem, start)), self._key(best.graph)
+        again, key = climb(Model(self.problem, start), self.effort), self._key(best.graph)
         if self._key(again.graph) == key and again.score < best.score + SAME_SCORE:
+            self.routes[again] = self.routes[best]
             self.fits = [again, *(fit for fit in self.fits if self._key(fit.graph) != key)]
 
     def _key(self, graph: EdgeList) -> tuple[bool, bytes]:
@@ -197,7 +267,10 @@ class Search:
         if self.size <= SMALL:
             return math.inf, math.inf
         negligible = NEGLIGIBLE * problem.signal / (problem.least_noise * problem.n_entries)
-        return self.best.score if self.fits else math.inf, max(MAX_MISFIT, negligible)
+        return self._best_score(), max(MAX_MISFIT, negligible)
+
+    def _best_score(self) -> float:
+        return self.best.score if self.fits else math.inf
 
     def _is_new(self, graph: EdgeList) -> bool:
         key = (*self._key(graph), bool(np.all(graph.weights == 1)))

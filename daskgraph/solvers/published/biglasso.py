@@ -39,6 +39,7 @@ def solve(
     return [
         Estimate(
             cut(-precision, threshold),
+            -precision,
             "biglasso",
             f"A sparse Kronecker-sum precision, with alpha {used:.3g}.",
             converged,

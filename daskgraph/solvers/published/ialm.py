@@ -47,7 +47,7 @@ def solve(
         max_iterations,
     )
     reason = f"Algorithm 1, with normalization {normalization!r} and growth {growth:g}."
-    return Estimate(cut(weights, threshold), "ialm", reason, converged, iterations)
+    return Estimate(cut(weights, threshold), weights, "ialm", reason, converged, iterations)
 
 
 def _iterate(

@@ -42,9 +42,9 @@ def solve(
         options={"maxiter": max_iterations, "ftol": 0, "gtol": 1e-10},
     )
     converged = bool(np.abs(result.jac).max() < DEGREE_TOLERANCE)
-    weights = cut(_water_fill(result.x, costs), threshold)
+    weights = _water_fill(result.x, costs)
     reason = f"The graph on which the data are smoothest, with beta {beta:.3g}."
-    return Estimate(weights, "pgl", reason, converged, result.nit)
+    return Estimate(cut(weights, threshold), weights, "pgl", reason, converged, result.nit)
 
 
 def _default_beta(distances: Array) -> float:

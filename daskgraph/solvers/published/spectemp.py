@@ -47,7 +47,7 @@ def solve(
     if threshold is None:
         threshold = float(np.clip(NOISE * epsilon / weights.max(), 1e-6, 0.3))
     reason = f"The linear programme with epsilon {epsilon:.3g}, cut at {threshold:.2g}."
-    return Estimate(cut(weights, threshold), "spectemp", reason)
+    return Estimate(cut(weights, threshold), weights, "spectemp", reason)
 
 
 def _least_epsilon(edges: Array, loops: Array) -> float:

@@ -4,6 +4,19 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Flaw:
+    """A reason to doubt a graph. `message` names the flaw, where it is, and the fix.
+
+    A flaw that `reproduces` would give the same false edges in both halves of the samples, so
+    their agreement says nothing about it. Any other is dropped if the halves agree closely.
+    """
+
+    kind: str
+    message: str
+    reproduces: bool
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """How a graph was found, and the reasons to doubt it. None means that it was not measured.
 
@@ -13,12 +26,21 @@ class Diagnostics:
         The method asked for, the part of it that answered, and why.
     converged, iterations
         Whether the solver met its stopping rule, and the steps it took.
+    cut_short
+        The search of "auto" stopped at its limit of work.
     n_samples, n_effective
         The fibres averaged, and a cautious count of the independent ones among them.
     significant
         Whether the covariance differs from that of independent nodes, at the 1% level.
     trusted
-        False if the graph may well be wrong. `warnings` then says why.
+        True if the halves of the samples agree and no flaw stands. If not, `warnings` says why.
+    reproducibility
+        How well the graphs of the first and second half of the samples agree: their F1 score,
+        from 0 to 1. None if there are no halves, as for a single tensor or a bare covariance.
+    flaws
+        A short name for each reason why the graph is not trusted.
+    drivers_removed
+        How many hidden drivers were taken out of the covariance. None unless that was asked for.
     stationarity
         The share, from 0 to 1, of the covariance's departure from white noise that a filter on
         this graph explains.
@@ -33,9 +55,9 @@ class Diagnostics:
     ambiguous
         A clearly different graph would explain the covariance as well.
     singular
-        The covariance was singular, and was shrunk towards the identity.
+        The covariance was singular. `warnings` gives the cause, and what was done about it.
     warnings
-        One message for each cause of doubt, with what to do about it.
+        A message for each flaw, with what to do about it, and then any notes on the data.
     """
 
     method: str
@@ -55,3 +77,7 @@ class Diagnostics:
     ambiguous: bool = False
     singular: bool = False
     warnings: tuple[str, ...] = ()
+    reproducibility: float | None = None
+    flaws: tuple[str, ...] | None = None
+    drivers_removed: int | None = None
+    cut_short: bool | None = None

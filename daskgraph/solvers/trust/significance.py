@@ -1,20 +1,15 @@
 """Tests of whether a covariance shows anything but independent nodes."""
 
-from typing import TypeVar
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import chdtri, ndtri, stdtrit
 
 from daskgraph.solvers.log import NO_ENTRY
-from daskgraph.solvers.problem import Array, Problem
-
-Scalar = TypeVar("Scalar", bound=np.generic)
+from daskgraph.solvers.problem import MEDIAN_SIZE, Array, Problem, correlations, pairs
 
 # The chance that pure noise is called significant, shared equally among three tests.
 LEVEL = 0.01
-# The median absolute value of normal noise: its size, and its efficiency as a measure of scale.
-MEDIAN_SIZE, MEDIAN_EFFICIENCY = 0.6745, 0.37
+# The efficiency of the median absolute value as a measure of the scale of normal noise.
+MEDIAN_EFFICIENCY = 0.37
 
 
 def is_significant(problem: Problem, logarithm: Array) -> bool | None:
@@ -27,7 +22,7 @@ def is_significant(problem: Problem, logarithm: Array) -> bool | None:
         # Noise of any size is as often negative as positive.
         one_sided = entries.sum() ** 2 > chdtri(1, LEVEL / 3) * (entries @ entries)
         return True if outlier or one_sided else None
-    shared = pairs(correlation(problem)) ** 2
+    shared = pairs(correlations(problem.covariance)) ** 2
     # By chance alone, a few slow series stand out among fast ones, but seldom share most variance.
     if outlier and shared.max() > 1 / 2:
         return True
@@ -47,17 +42,6 @@ def is_faint(problem: Problem, logarithm: Array, n_edges: int) -> bool:
 def noise_ceiling(count: int, level: float = LEVEL) -> float:
     """The size that the largest of `count` standard normal values rarely exceeds (Bonferroni)."""
     return float(-ndtri(level / (2 * count)))
-
-
-def correlation(problem: Problem) -> Array:
-    """The covariance, with every node scaled to variance 1."""
-    deviations = np.sqrt(np.diag(problem.covariance))
-    return problem.covariance / np.outer(deviations, deviations)
-
-
-def pairs(matrix: NDArray[Scalar]) -> NDArray[Scalar]:
-    """One entry of a symmetric matrix for each pair of nodes."""
-    return matrix[np.tri(len(matrix), k=-1, dtype=bool)]
 
 
 def _has_outlier(entries: Array, least_variance: float) -> bool:

@@ -1,0 +1,41 @@
+"""A graph of the highest scores, in place of the method's own cut."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from daskgraph.errors import InputError
+from daskgraph.runtime.scheduler import warn
+from daskgraph.solvers import Diagnostics
+
+# With half as many edges again as the method kept, one in three is a pair that it rejected.
+_TOO_DENSE = 1.5
+
+
+def highest(scores: xr.DataArray, n: int) -> xr.DataArray:
+    """The adjacency of the `n` highest positive scores. Ties go to the first pairs."""
+    if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
+        raise InputError(f"n={n!r} cannot be used. Give the number of edges to keep, such as 200.")
+    rows, cols = np.nonzero(np.triu(scores.values > 0, 1))
+    if n > len(rows):
+        warn([f"Only {len(rows):,} pairs have a positive score, so there are not {n:,} edges."])
+    values = scores.values[rows, cols]
+    top = np.argsort(-values, kind="stable")[:n]
+    weights = np.zeros(scores.shape)
+    weights[rows[top], cols[top]] = values[top] / values.max(initial=0)
+    return scores.copy(data=weights + weights.T).rename("adjacency")
+
+
+def recut(found: Diagnostics, n_edges: int, n_before: int) -> Diagnostics:
+    """The diagnostics of a graph that had `n_before` edges, once it has been cut at `n_edges`."""
+    cut = f" Then the {n_edges:,} highest scores were taken in place of those {n_before:,} edges."
+    found = replace(found, reason=found.reason + cut)
+    if n_edges <= _TOO_DENSE * n_before:
+        return found
+    message = (
+        f"Only {n_before:,} of these {n_edges:,} pairs stood out as edges, so many may be false "
+        "and the graph is not to be trusted."
+    )
+    flaws, warnings = (*(found.flaws or ()), "too dense"), (message, *found.warnings)
+    return replace(found, trusted=False, flaws=flaws, warnings=warnings)
