@@ -34,6 +34,7 @@ LABELLED = {
     "stacked": DATA.assign_coords(lon=list("abcde")).stack(cell=["lat", "lon"]),
     "odd names": DATA.rename(lat="höhe in m/s", lon=".. <i>"),
     "taken name": DATA.rename(lon="lat_2"),
+    "named scores": DATA.rename(lat="scores"),
     "reserved names": DATA.rename(lat="adjacency", lon="covariance"),
 }
 
@@ -51,6 +52,7 @@ def test_labels_survive(tmp_path, data):
         assert graph.adjacency.dims[1] not in data.dims
         xr.testing.assert_identical(graph.adjacency[mode], data[mode])
         xr.testing.assert_identical(loaded[mode].adjacency, graph.adjacency)
+        xr.testing.assert_identical(loaded[mode].scores, graph.scores)
         xr.testing.assert_identical(dg.load(tmp_path / "c.zarr")[mode], covariances[mode])
         assert loaded[mode].diagnostics == graph.diagnostics
     for name in ("c.zarr", "g.zarr"):
@@ -88,7 +90,7 @@ def test_plain_xarray_opens_a_result_and_its_provenance(saved):
         "options": {"threshold": 0.3},
         "samples": 400,
         "fibres": {"lat": 2000, "lon": 2400},
-        "format_version": 1,
+        "format_version": 2,
         "daskgraph_version": dg.__version__,
     }
     assert {key: tree.attrs[key] for key in expected} == expected
@@ -122,7 +124,7 @@ def test_saving_to_a_url(tmp_path):
 def test_a_newer_format_is_refused_with_both_versions(saved):
     attrs = json.loads((saved / ".zattrs").read_text())
     (saved / ".zattrs").write_text(json.dumps(attrs | {"format_version": 7}))
-    with pytest.raises(dg.DaskGraphError, match=r"version 7.*up to version 1"):
+    with pytest.raises(dg.DaskGraphError, match=r"version 7.*up to version 2"):
         dg.load(saved)
 
 
