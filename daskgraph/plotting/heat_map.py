@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskgraph.errors import require
 from daskgraph.plotting.names_and_edges import count_edges, pooled, short_names, shorten
+from daskgraph.solvers import Diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,29 +43,37 @@ def axis_label(matrix: xr.DataArray, name: Hashable) -> str:
     return literal(shorten(f"{name} [{units}]" if units else name, 60))
 
 
-def title(adjacency: xr.DataArray, trusted: bool) -> str:
+def title(adjacency: xr.DataArray, found: Diagnostics, subject: str | None = None) -> str:
+    """The mode, its number of edges or another subject, and how far to trust it."""
     edges = count_edges(adjacency)
-    counted = f"{shorten(adjacency.dims[0], 30)}: {edges:,} edge{'' if edges == 1 else 's'}"
-    return literal(counted if trusted else f"{counted} (not trusted)")
+    subject = subject or f"{edges:,} edge{'' if edges == 1 else 's'}"
+    doubt = "" if found.trusted else " (not trusted)"
+    halves = (
+        "" if found.reproducibility is None else f"\nreproducibility {found.reproducibility:.2f}"
+    )
+    return literal(f"{shorten(adjacency.dims[0], 30)}: {subject}{doubt}{halves}")
 
 
-def heat_map(adjacency: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
+def heat_map(
+    adjacency: xr.DataArray, found: Diagnostics, ax: "Axes | None", colorbar: bool
+) -> "Axes":
     squares, side = pooled(adjacency, MOST_SQUARES)
     style = {"cmap": edge_colors(), "vmin": 0, "vmax": 1}
     ax = _draw(adjacency, squares, side, style, ax, "weight" if colorbar else None)
-    ax.set_title(title(adjacency, trusted))
+    ax.set_title(title(adjacency, found))
     return ax
 
 
-def score_map(scores: xr.DataArray, trusted: bool, ax: "Axes | None", colorbar: bool) -> "Axes":
+def score_map(
+    scores: xr.DataArray, found: Diagnostics, ax: "Axes | None", colorbar: bool
+) -> "Axes":
     """Blue for positive scores, as for edges, and red for negative ones."""
     (positive, side), (negative, _) = pooled(scores, MOST_SQUARES), pooled(-scores, MOST_SQUARES)
     squares = np.where(positive >= negative, positive, -negative)
     limit = np.abs(squares).max() or 1
     style = {"cmap": "RdBu", "vmin": -limit, "vmax": limit}
     ax = _draw(scores, squares, side, style, ax, "score" if colorbar else None)
-    doubt = "" if trusted else " (not trusted)"
-    ax.set_title(literal(f"{shorten(scores.dims[0], 30)}: scores{doubt}"))
+    ax.set_title(title(scores, found, "scores"))
     return ax
 
 
@@ -94,14 +103,14 @@ def _draw(
     return ax
 
 
-def heat_maps(panels: Sequence[tuple[xr.DataArray, bool]]) -> "Figure":
-    """One panel for each adjacency and whether it is trusted, and a colour bar for all."""
+def heat_maps(panels: Sequence[tuple[xr.DataArray, Diagnostics]]) -> "Figure":
+    """One panel for each adjacency with its diagnostics, and a colour bar for all."""
     rows = math.ceil(len(panels) / PANELS_IN_A_ROW)
     columns = math.ceil(len(panels) / rows)
     size = (PANEL_INCHES * columns + 0.8, PANEL_INCHES * rows)
     figure = pyplot().figure(figsize=size, layout="constrained")
-    for number, (adjacency, trusted) in enumerate(panels, 1):
-        heat_map(adjacency, trusted, figure.add_subplot(rows, columns, number), number == columns)
+    for number, (adjacency, found) in enumerate(panels, 1):
+        heat_map(adjacency, found, figure.add_subplot(rows, columns, number), number == columns)
     return figure
 
 

@@ -13,6 +13,7 @@ from daskgraph.labels import labels_along
 from daskgraph.plotting import heat_map
 from daskgraph.plotting.layout import layout
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, short_names
+from daskgraph.solvers import Diagnostics
 from daskgraph.sparse_matrices import as_sparse
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ INK = "#1b2a41"
 def draw(
     adjacency: xr.DataArray,
     stability: xr.DataArray | None,
-    trusted: bool,
+    found: Diagnostics,
     *,
     x: Any,
     y: Any,
@@ -59,7 +60,7 @@ def draw(
     points = points[placed]
     _set_up_axes(ax, points, adjacency, x, y)
     note = "" if placed.all() else _left_out(adjacency, ~placed, int((~shown).sum()))
-    ax.set_title(heat_map.title(adjacency, trusted) + note)
+    ax.set_title(heat_map.title(adjacency, found) + note)
     named = len(points) <= MOST_NAMED if labels is None else labels
     names = list(itertools.compress(short_names(adjacency), placed)) if named else []
     roomy = x is not None or len(points) <= FEW

@@ -104,7 +104,7 @@ class FactorGraph:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        return heat_map.heat_map(self.adjacency, self.diagnostics.trusted, ax, colorbar)
+        return heat_map.heat_map(self.adjacency, self.diagnostics, ax, colorbar)
 
     def plot_scores(self, *, ax: "Axes | None" = None, colorbar: bool = True) -> "Axes":
         """Draw the scores as a labelled heat map: blue where positive, and red where negative.
@@ -121,7 +121,7 @@ class FactorGraph:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        return heat_map.score_map(self._known_scores(), self.diagnostics.trusted, ax, colorbar)
+        return heat_map.score_map(self._known_scores(), self.diagnostics, ax, colorbar)
 
     def plot_network(
         self,
@@ -156,7 +156,7 @@ class FactorGraph:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        graph = (self.adjacency, self.stability, self.diagnostics.trusted)
+        graph = (self.adjacency, self.stability, self.diagnostics)
         return network.draw(*graph, x=x, y=y, labels=labels, ax=ax, colorbar=colorbar)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -233,9 +233,11 @@ class FactorGraph:
     def _counts(self) -> str:
         found, nodes, edges = self.diagnostics, self.n_nodes, self.n_edges
         stage = "" if found.stage == found.method else f" ({found.stage})"
+        halves = found.reproducibility
+        agreement = "" if halves is None else f", reproducibility {halves:.2f}"
         return (
             f"{nodes:,} node{'s' * (nodes != 1)}, {edges:,} edge{'s' * (edges != 1)}, "
-            f"by {found.method}{stage}"
+            f"by {found.method}{stage}{agreement}, {'trusted' if found.trusted else 'not trusted'}"
         )
 
     def _summary(self, indent: str) -> str:

@@ -80,7 +80,7 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
         matplotlib.figure.Figure
             A new figure, with one panel per mode.
         """
-        return heat_map.heat_maps([(g.adjacency, g.diagnostics.trusted) for g in self.values()])
+        return heat_map.heat_maps([(g.adjacency, g.diagnostics) for g in self.values()])
 
     def save(
         self,

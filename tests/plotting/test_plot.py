@@ -1,6 +1,7 @@
 """Pictures are checked through matplotlib's artists, and HTML through a parser and Pillow."""
 
 import base64
+import dataclasses
 import io
 import subprocess
 import sys
@@ -175,6 +176,16 @@ def test_every_mode_gets_a_panel_that_admits_doubt():
     graphs = dg.FactorGraphs([make(mode="a"), make(mode="b", warnings=("Noise.",))], {})
     titles = [ax.get_title() for ax in graphs.plot().axes]
     assert titles == ["a: 2 edges", "b: 2 edges (not trusted)"]
+
+
+def test_every_summary_gives_the_reproducibility():
+    graph = make(warnings=("Noise.",))
+    found = dataclasses.replace(graph.diagnostics, reproducibility=0.4321)
+    graph = dg.FactorGraph(graph.adjacency, found, scores=graph.adjacency)
+    titles = [ax.get_title() for ax in (graph.plot(), graph.plot_scores(), graph.plot_network())]
+    for text in repr(graph), repr(dg.FactorGraphs([graph], {})), graph._repr_html_(), *titles:
+        assert "reproducibility 0.43" in text
+        assert "not trusted" in text
 
 
 def test_matplotlib_is_needed_only_to_plot(monkeypatch):
