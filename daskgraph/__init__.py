@@ -1,12 +1,13 @@
 """Learn the graph behind each dimension of a large multi-way array."""
 
 from daskgraph import accessor, metrics, synthetic  # noqa: F401 (registers data.daskgraph)
-from daskgraph.analysis.product_kind import ProductKind, identify_product
+from daskgraph.analysis.product_kind import identify_product
 from daskgraph.analysis.shapes import RankedShape, rank_shapes
 from daskgraph.api import learn, learn_graph, learn_groups, load, mode_covariances, plan
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
 from daskgraph.pipeline.plan import Plan
 from daskgraph.product.graph import ProductGraph
+from daskgraph.product.kinds import ProductKind
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances

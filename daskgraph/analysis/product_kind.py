@@ -15,7 +15,7 @@ from daskgraph.analysis.spectral_passes import Signals, live_eigenpairs
 from daskgraph.covariance.passes import find_anomalies
 from daskgraph.errors import InputError, InputTypeError, listing
 from daskgraph.product.alignment import node_axis, node_order
-from daskgraph.product.kinds import KINDS, adjacency_values
+from daskgraph.product.kinds import KINDS, ProductKind, adjacency_values
 from daskgraph.sources.lazy_array import Dims, Source, as_names
 from daskgraph.sources.opening import open_source
 from daskgraph.sources.stacking import resolve_stack, stacked
@@ -38,33 +38,6 @@ class _Default(enum.Enum):
 
     def __repr__(self) -> str:
         return "<as learned>"
-
-
-@dataclass(frozen=True)
-class ProductKind:
-    """The answer of `identify_product`.
-
-    Attributes
-    ----------
-    kind : {"cartesian", "kronecker", "strong"} or None
-        None when the data cannot tell.
-    scales : dict
-        What multiplies each mode's adjacency before the product is taken. Only their ratios matter
-        to a Cartesian product, and they are all 1 for a Kronecker one.
-    evidence : dict
-        For each kind, the factor by which it fits better than its best rival. It takes 4 to be
-        chosen.
-    unexplained : dict
-        For each kind, the share of the pattern in the variances, noise aside, that it leaves.
-    reason : str
-        The verdict in a sentence.
-    """
-
-    kind: str | None
-    scales: Mapping[Hashable, float]
-    evidence: Mapping[str, float]
-    unexplained: Mapping[str, float]
-    reason: str
 
 
 @dataclass(frozen=True)

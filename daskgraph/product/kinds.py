@@ -9,7 +9,8 @@ All three have the eigenvectors V₁ ⊗ V₂.
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -21,6 +22,33 @@ from daskgraph.sparse_matrices import stored_sparse
 Kind = Literal["cartesian", "kronecker", "strong"]
 KINDS = get_args(Kind)
 MOST_DENSE = 10_000  # nodes: the largest mode that the dense methods take
+
+
+@dataclass(frozen=True)
+class ProductKind:
+    """The answer of `identify_product`, which `FactorGraphs.product` accepts.
+
+    Attributes
+    ----------
+    kind : {"cartesian", "kronecker", "strong"} or None
+        None when the data cannot tell.
+    scales : dict
+        What multiplies each mode's adjacency before the product is taken. Only their ratios matter
+        to a Cartesian product, and they are all 1 for a Kronecker one.
+    evidence : dict
+        For each kind, the factor by which it fits better than its best rival. It takes 4 to be
+        chosen.
+    unexplained : dict
+        For each kind, the share of the pattern in the variances, noise aside, that it leaves.
+    reason : str
+        The verdict in a sentence.
+    """
+
+    kind: str | None
+    scales: Mapping[Hashable, float]
+    evidence: Mapping[str, float]
+    unexplained: Mapping[str, float]
+    reason: str
 
 
 def check_kind(kind: object) -> None:

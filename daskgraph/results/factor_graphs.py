@@ -2,15 +2,18 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from daskgraph.errors import unknown_name
+import xarray as xr
+
+from daskgraph.errors import InputError, listing, unknown_name
 from daskgraph.plotting import heat_map, notebook
 from daskgraph.product.graph import ProductGraph
-from daskgraph.product.kinds import Kind
+from daskgraph.product.kinds import Kind, ProductKind
 from daskgraph.results import graph_format
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.sources.lazy_array import Dims, as_names
+from daskgraph.sparse_matrices import lazy_dense, stored_sparse
 from daskgraph.storage.envelope import write_tree
 from daskgraph.storage.location import Location, PathLike
 
@@ -50,17 +53,18 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
         """The dimensions along which the data repeat, or `()` if the data were one sample."""
         return tuple(self._provenance.get("sample_dims", ()))
 
-    def product(self, kind: Kind, modes: Dims = None) -> ProductGraph:
+    def product(self, kind: Kind | ProductKind, modes: Dims = None) -> ProductGraph:
         """Join the graphs into one graph over all combinations of their nodes.
 
         Nothing is computed until the product is used.
 
         Parameters
         ----------
-        kind : {"cartesian", "kronecker", "strong"}
+        kind : {"cartesian", "kronecker", "strong"} or ProductKind
             Which combinations are joined. In a Cartesian product an edge is a step along one mode,
             in a Kronecker product a step along every mode at once, and in a strong product a step
-            along one or more modes.
+            along one or more modes. Given the answer of `identify_product`, the product is of the
+            kind that it found, and each graph's weights are multiplied by the scale that it found.
         modes : str or sequence of str, optional
             The modes to include. By default, all of them.
 
@@ -70,7 +74,21 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
             Its nodes are in the order of `x.reshape(-1)`, with the modes in the data's order.
         """
         chosen = {self[mode].mode for mode in (self if modes is None else as_names(modes))}
-        return ProductGraph({mode: self[mode].adjacency for mode in self if mode in chosen}, kind)
+        graphs = [graph for graph in self.values() if graph.mode in chosen]
+        if not isinstance(kind, ProductKind):
+            return ProductGraph({graph.mode: graph.adjacency for graph in graphs}, kind)
+        if kind.kind is None:
+            raise InputError(
+                f"identify_product found no kind of product. {kind.reason} To choose one yourself, "
+                'pass its name, such as "cartesian".'
+            )
+        if unscaled := [g.mode for g in graphs if g.n_edges and g.mode not in kind.scales]:
+            raise InputError(
+                f"identify_product found scales for {listing(kind.scales)}, but none for "
+                f"{listing(unscaled)}. Give it these graphs too, or leave them out of modes."
+            )
+        factors = {g.mode: _scaled(g.adjacency, kind.scales.get(g.mode, 1)) for g in graphs}
+        return ProductGraph(factors, cast(Kind, kind.kind))
 
     def plot(self) -> "Figure":
         """Draw every mode's adjacency as a labelled heat map, side by side.
@@ -115,3 +133,9 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
 
     def _repr_html_(self) -> str:
         return notebook.page("FactorGraphs", self._subject(), [g._card() for g in self.values()])
+
+
+def _scaled(adjacency: xr.DataArray, scale: float) -> xr.DataArray:
+    sparse = stored_sparse(adjacency)
+    weights = adjacency.data * scale if sparse is None else lazy_dense(sparse * scale)
+    return adjacency.copy(data=weights)

@@ -1,5 +1,7 @@
 """Identifying the product, and the shape of a flat signal, where the answer is known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -33,6 +35,23 @@ def test_kind_from_the_true_factors(kind, response):
 def test_scales_are_recovered(kind):
     data = draw(kind, {"a": FACTORS["a"], "b": 0.5 * FACTORS["b"]})
     assert identify_product(data, FACTORS).scales == pytest.approx({"a": 1, "b": 0.5}, rel=0.1)
+
+
+def test_the_product_that_was_found_has_the_true_weights():
+    a, b = FACTORS["a"], 0.5 * FACTORS["b"]
+    data = draw("strong", {"a": a, "b": b}, n_samples=10_000)
+    graphs = dg.learn(data, sample_dims="sample")
+    found = identify_product(data, graphs)
+    truth = np.kron(a + np.eye(12), b + np.eye(10)) - np.eye(120)
+    np.testing.assert_allclose(graphs.product(found).to_sparse().toarray(), truth, atol=0.12)
+    assert graphs["b"].adjacency.max() == 1
+
+    with pytest.raises(errors.InputError, match="Too faint"):
+        graphs.product(dataclasses.replace(found, kind=None, reason="Too faint."))
+    partial = dataclasses.replace(found, scales={"a": 3.0})
+    assert graphs.product(partial, modes="a").to_sparse().max() == 3
+    with pytest.raises(errors.InputError, match="none for 'b'"):
+        graphs.product(partial)
 
 
 def test_diffusion_by_the_laplacian_is_cartesian():
