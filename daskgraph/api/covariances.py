@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 
 from daskgraph.api.options import CovarianceOptions
+from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.covariance.merging import check_can_grow, check_mergeable
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.covariance.statistics import Statistics
@@ -43,6 +44,9 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
     stack: Stack | None = None,
     center: bool = True,
     standardize: bool = False,
+    clean: Clean = False,
+    periods: Periods = None,
+    regressors: Regressors = None,
     blocks: int | None = None,
     add_to: ModeCovariances | None = None,
     memory_limit: int | str | None = None,
@@ -61,6 +65,8 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
     ----------
     source, sample_dims, variable, modes, stack, center, standardize
         The data, and how they become anomalies. See `learn`.
+    clean, periods, regressors
+        What to mend. See `learn`. Covariances of data that were changed cannot be merged.
     blocks : int, optional
         Also keep the covariances of this many consecutive blocks of samples, so that `learn` can
         find each edge's stability later.

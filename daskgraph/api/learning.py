@@ -9,6 +9,7 @@ from dask.delayed import Delayed
 
 from daskgraph.api.covariances import load, read_lazily
 from daskgraph.api.options import LearnOptions, MethodOptions
+from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.errors import InputTypeError
 from daskgraph.pipeline.plan import Plan, describe_plan, solve_memory
@@ -45,6 +46,9 @@ def learn(
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
+    clean: Clean = False,
+    periods: Periods = None,
+    regressors: Regressors = None,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -78,6 +82,14 @@ def learn(
     center, standardize : bool
         Subtract each cell's mean over the samples, and divide by its standard deviation. A cell is
         one position along all the other dimensions. A single tensor has one mean and deviation.
+    clean : bool or list of str
+        True mends the flaws that are found, and leaves sound data alone. A list takes just the
+        steps that it names, from "outliers", "trend", "cycles", "shifts", "memory", "outages" and
+        "drivers". The result's `provenance["cleaned"]` says what was done.
+    periods : number, duration or list of them, optional
+        Cycles to remove from each cell, as numbers of samples or as durations such as "365.25D".
+    regressors : str, array or list of them, optional
+        Series whose fit is removed from each cell: coordinates' names, or one value per sample.
     stability : bool or int
         True, or a number of resamples, to find the share of resamples in which each edge appears.
     memory_limit : int or str, optional
@@ -111,7 +123,7 @@ def learn(
     request = Request.of(locals())
     covariances: ModeCovariances | Delayed | None = _given_covariances(source, request)
     if isinstance(covariances, ModeCovariances):
-        sizes = request.sizes_in(covariances._statistics.scope)
+        sizes = request.sizes_in(covariances._statistics)
     else:
         passes = request.plan_passes(source)
         if compute:
@@ -134,6 +146,9 @@ def learn_groups(
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
+    clean: Clean = False,
+    periods: Periods = None,
+    regressors: Regressors = None,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -155,6 +170,8 @@ def learn_groups(
         each sample. Samples at which it is missing are left out.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
+    clean, periods, regressors
+        What to mend. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
 
@@ -186,6 +203,9 @@ def plan(
     method: Method = "auto",
     center: bool = True,
     standardize: bool = False,
+    clean: Clean = False,
+    periods: Periods = None,
+    regressors: Regressors = None,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -201,6 +221,8 @@ def plan(
     ----------
     source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
+    clean, periods, regressors
+        What to mend. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.
 
@@ -218,7 +240,7 @@ def plan(
     request = Request.of(locals())
     if (covariances := _given_covariances(source, request)) is None:
         return describe_plan(request.plan_passes(source), method)
-    sizes = request.sizes_in(covariances._statistics.scope)
+    sizes = request.sizes_in(covariances._statistics)
     return Plan("covariances", sizes, method, solve_memory(sizes, method))
 
 

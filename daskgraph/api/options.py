@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, TypedDict
 
+from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.solvers import Method
 from daskgraph.sources.lazy_array import Dims
@@ -17,6 +18,9 @@ class DataOptions(TypedDict, total=False):
     stack: Stack | None
     center: bool
     standardize: bool
+    clean: Clean
+    periods: Periods
+    regressors: Regressors
     memory_limit: int | str | None
     max_nodes: int | None
     checkpoint: PathLike | None

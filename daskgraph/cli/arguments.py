@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import NoReturn
 
+from daskgraph.cleaning.options import STEPS
 from daskgraph.cli import commands, values
 from daskgraph.errors import InputError
 from daskgraph.solvers import METHODS
@@ -111,6 +112,20 @@ def _data(parser: argparse.ArgumentParser) -> None:
     )
     add("--no-center", action="store_true", help="do not subtract each cell's mean")
     add("--standardize", action="store_true", help="divide each cell by its standard deviation")
+    add(
+        "--clean",
+        nargs="*",
+        metavar="STEP",
+        help=f"mend the flaws that are found; or take just these steps: {', '.join(STEPS)}",
+    )
+    add(
+        "--periods",
+        nargs="+",
+        type=values.period,
+        metavar="PERIOD",
+        help="remove cycles of so many samples, or of durations such as 365.25D",
+    )
+    add("--regressors", nargs="+", metavar="NAME", help="remove the fit of these coordinates")
     add("--memory-limit", metavar="SIZE", help="what one task may use, such as 500MB")
     add("--max-nodes", type=values.count, metavar="N", help="raise the limit on a mode's size")
 

@@ -12,6 +12,7 @@ from daskgraph.cli import reports
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.log import logger
 from daskgraph.cli.reports import Report
+from daskgraph.covariance.merging import CLEANED_AS_A_WHOLE
 from daskgraph.errors import InputError, listing, require
 from daskgraph.results.export import write
 from daskgraph.results.factor_graph import FactorGraph
@@ -51,6 +52,8 @@ def covariances(args: Namespace) -> Report:
         _inherit_options(args, earlier.provenance)
     how = _options(args)
     how.update(blocks=args.blocks, add_to=earlier)
+    if args.part and (args.periods or args.regressors or args.clean not in (None, ["drivers"])):
+        raise InputError(f"--part cannot be cleaned. {CLEANED_AS_A_WHOLE}")
     source = _source(args, args.part)
     if args.part and args.checkpoint:  # so that the tasks of an array can share one --checkpoint
         how["checkpoint"] = _inside(args.checkpoint, "part-{}-of-{}".format(*args.part))
@@ -204,6 +207,8 @@ def _options(args: Namespace) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in names} | {"center": not args.no_center}
     options |= {"checkpoint": args.checkpoint, "progress": False if args.quiet else None}
     options["stack"] = dict(map(_stacked_mode, args.stack or ()))
+    options["clean"] = args.clean is not None and (args.clean or True)
+    options |= {"periods": args.periods, "regressors": args.regressors}
     given = args.single_tensor or args.sample_dims is not None
     return options | ({"sample_dims": args.sample_dims} if given else {})
 

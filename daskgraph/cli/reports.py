@@ -29,6 +29,7 @@ def in_brief(result: Result, output: Location) -> Report:
     """A line for each mode. The warnings are in the log already."""
     facts = _facts(result)
     lines = [_headline(mode) for mode in facts["modes"]]
+    lines += [f"cleaned {text}" for text in facts["provenance"].get("cleaned", ())]
     return Report("\n".join(lines), facts | {"output": str(output)})
 
 

@@ -21,6 +21,13 @@ def seconds(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a positive number of seconds")
 
 
+def period(text: str) -> float | str:
+    """A number counts samples, and any other text is a duration."""
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
 def path(text: str) -> str:
     """Refuse what an unset shell variable leaves, which would mean the working directory."""
     if not text:

@@ -2,12 +2,16 @@
 
 import re
 
+from daskgraph.cleaning.options import STEPS
+
 _PHRASES = {
     "sample_dims=None": "--single-tensor",
     "center=False": "--no-center",
     "center=True": "centring",
     "standardize=True": "--standardize",
     "standardize=False": "no --standardize",
+    "clean=True": "--clean",
+    **{f'clean=["{step}"]': f"--clean {step}" for step in STEPS},
     "overwrite=True": "--overwrite",
     "stability=True": "--stability",
     "variable=,": "--variable,",
@@ -22,6 +26,9 @@ _KEYWORDS = ("sample_dims", "memory_limit", "max_nodes", "storage_options")
 _WORDS = (
     "variable",
     "modes",
+    "clean",
+    "periods",
+    "regressors",
     "method",
     "blocks",
     "stability",

@@ -8,11 +8,17 @@ import numpy as np
 
 from daskgraph.covariance import counted_samples, fibre_sums
 from daskgraph.covariance.statistics import Scope, Statistics
-from daskgraph.covariance.sums import CellSums, GramSums
+from daskgraph.covariance.sums import Array, CellSums, GramSums, mode_gram
 from daskgraph.errors import InputError
 from daskgraph.labels import same_nodes
+from daskgraph.streaming.summary import add_by_key
 
 BLOCKS = 20  # enough for many distinct halves, and few enough that each outlasts the data's memory
+CLEANED_AS_A_WHOLE = (
+    "Cleaning fits each cell's level, trend, cycles and bounds to the whole record, so the sums of "
+    "its parts do not add up. Compute the covariances of all samples together, or clean the data "
+    "beforehand with a fixed climatology."
+)
 
 
 def check_mergeable(mine: Scope, theirs: Scope) -> None:
@@ -56,6 +62,8 @@ def _facts(scope: Scope) -> dict[str, object]:
 
 def check_can_grow(statistics: Statistics) -> None:
     """Refuse sums that could not follow a move of the cells' means and deviations."""
+    if cleaned := statistics.cleaning.get("cleaned"):
+        raise InputError(f"These covariances were cleaned ({cleaned[0]}). {CLEANED_AS_A_WHOLE}")
     if statistics.cells is None or statistics.shared or statistics.gram_sums.fibres:
         return
     cause = "standardize=True" if statistics.scope.settings.standardize else "scattered gaps"
@@ -93,7 +101,60 @@ def merge(mine: Statistics, theirs: Statistics) -> Statistics:
     by_fibre = gram_sums.fibres if all(each.fibres for each in moved) else {}
     gram_sums = replace(gram_sums, steps=steps, fibres=by_fibre)
     most = max(mine.most_blocks, theirs.most_blocks) if mine.blocks and theirs.blocks else 0
-    return Statistics(scope, gram_sums, cells, shared, _blocks(parts, moved, most), most)
+    flaws = {
+        mode: tuple({f.kind: f for part in parts[::-1] for f in part.flaws.get(mode, ())}.values())
+        for mode in {*mine.flaws, *theirs.flaws}
+    }
+    return Statistics(
+        scope,
+        gram_sums,
+        cells,
+        shared,
+        _blocks(parts, moved, most),
+        most,
+        _halves(parts, moved),
+        flaws,
+        {**theirs.cleaning, **mine.cleaning},
+        parts=mine.parts + theirs.parts,
+        between_parts=_between(mine, theirs, cells),
+    )
+
+
+def _size(sums: GramSums) -> float:
+    return float(sum(map(np.sum, sums.counts.values())))
+
+
+def _halves(parts: Sequence[Statistics], moved: Sequence[GramSums]) -> tuple[GramSums, ...]:
+    """Divide the samples as evenly as the parts' own halves allow, and keep neighbours together.
+
+    Nightly samples that went to each half in turn would make the halves agree for no good reason.
+    So they go to the second half until that is twice the first, and then the two change places.
+    """
+    (mine, theirs), (old, new) = parts, (sums.essentials() for sums in moved)
+
+    def unevenness(halves: tuple[GramSums, GramSums]) -> float:
+        return abs(_size(halves[0]) - _size(halves[1])) / max(_size(old) + _size(new), 1)
+
+    choices = [(mine.gram_sums.essentials(), theirs.gram_sums.essentials())]
+    if theirs.halves:
+        choices.append((old + theirs.halves[0], theirs.halves[1]))
+    if mine.halves:
+        choices.append((mine.halves[0], mine.halves[1] + new))
+        if min(map(unevenness, choices)) > 1 / 3:
+            choices.append((mine.halves[1], mine.halves[0] + new))
+    return min(choices, key=unevenness)
+
+
+def _between(mine: Statistics, theirs: Statistics, cells: CellSums | None) -> dict[int, Array]:
+    """Return what the differences of the parts' means have added to each Gram matrix."""
+    settings = mine.scope.settings
+    if not (cells and mine.cells and theirs.cells and settings.center):
+        return {}
+    weight = mine.cells.count * theirs.cells.count / np.maximum(cells.count, 1)
+    spread = np.sqrt(weight) * (theirs.cells.mean - mine.cells.mean)
+    spread *= cells.inverse_deviation() if settings.standardize else 1
+    added = {axis: mode_gram(spread, axis) for axis in mine.gram_sums.grams}
+    return add_by_key(add_by_key(mine.between_parts, theirs.between_parts), added)
 
 
 def _about(cells: CellSums, part: Statistics, shared: bool) -> GramSums:
@@ -136,7 +197,7 @@ def _blocks(
         else:  # these stay about their own part's mean, which serves for resampling
             blocks += part.blocks
     while len(blocks) > most:
-        sizes = np.array([sum(map(np.sum, block.counts.values())) for block in blocks])
+        sizes = np.array([_size(block) for block in blocks])
         first = int(np.argmin(sizes[:-1] + sizes[1:]))
         blocks[first : first + 2] = [blocks[first] + blocks[first + 1]]
     return tuple(blocks)

@@ -1,98 +1,62 @@
-"""Plan and run the passes that turn a source into covariances."""
+"""Run the passes that turn a source into covariances."""
 
+import functools
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from daskgraph.covariance import fibre_sums
+from daskgraph.cleaning.inspection import Inspection
+from daskgraph.cleaning.options import Cleaning
 from daskgraph.covariance.counted_samples import sample_boxes
 from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.summary import CovarianceSummary, Totals
-from daskgraph.covariance.sums import CellSums, GramSums
-from daskgraph.errors import InputError, LimitError, listing
+from daskgraph.covariance.sums import CellSums, excess_gaps
+from daskgraph.errors import InputError, listing
 from daskgraph.labels import labels_along
 from daskgraph.runtime.scheduler import named_task, warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.fold import overflow
-from daskgraph.streaming.planner import MIB, plan_sweeps
+from daskgraph.streaming.planner import plan_sweeps
+from daskgraph.streaming.summary import Summary
 from daskgraph.streaming.sweep import Sweep
 
-LEAN_BUDGET, MODEST_BUDGET = 128 * MIB, 256 * MIB
-_FIBRE_COPIES = 5  # two being merged, their sum, and what a fold needs to make one
 _DEFAULT_FILL = 9.96921e36
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CovariancePasses:
-    """The planned reads. The first is the only one, unless it shows that a second is needed."""
+    """The planned reads. The first is the only one, unless it shows that more are needed."""
 
     stream: Stream
     settings: Settings
+    cleaning: Cleaning
     gram_sweeps: tuple[Sweep, ...]
     mean_sweeps: tuple[Sweep, ...]  # an earlier pass for means and deviations, if one is certain
     fibre_bytes: int  # for sums by fibre in a second pass; zero if they do not fit
     peak_bytes: int
-
-    @classmethod
-    def within_budget(cls, stream: Stream, settings: Settings) -> "CovariancePasses":
-        work = stream.workload(settings.modes)
-        grams = plan_sweeps(work, stream.budget)
-        means_first = settings.standardize or (settings.center and not work.sample_axes)
-        means = _mean_sweeps(stream) if means_first else ()
-        peak = max(sweep.peak_bytes for sweep in grams + means)
-        sizes = stream.cell_sizes
-        entries = math.prod(sizes.values()) * sum(sizes[mode] for mode in settings.modes)
-        # Collecting them takes three more copies of a batch.
-        extra = _FIBRE_COPIES * 24 * entries * work.labels + 24 * grams[0].batch_values
-        needed = work.sample_axes and (settings.center or settings.standardize)
-        whole = len(grams) == grams[0].n_regions == 1
-        if (
-            needed
-            and whole
-            and entries <= fibre_sums.MOST_ENTRIES
-            and peak + extra <= stream.budget
-        ):
-            return cls(stream, settings, grams, means, 24 * entries, peak + extra)
-        return cls(stream, settings, grams, means, 0, peak)
-
-    @classmethod
-    def modestly(cls, stream: Stream, settings: Settings) -> "CovariancePasses":
-        """Plan in a modest budget, which grows to the stream's only if the chunks demand it."""
-
-        def without_pairs(budget: int) -> CovariancePasses | None:
-            try:
-                found = cls.within_budget(replace(stream, budget=budget), settings)
-            except LimitError:
-                return None
-            return found if all(sweep.paired is None for sweep in found.gram_sweeps) else None
-
-        # Every thread would hold a large slab of tiles. Two reads of panels take half as much.
-        lean = without_pairs(min(LEAN_BUDGET, stream.budget))
-        if lean and [sweep.n_regions > 1 for sweep in lean.gram_sweeps] == [True, True]:
-            return lean
-        budget = MODEST_BUDGET
-        while budget < stream.budget:
-            if found := without_pairs(budget):
-                return found
-            budget *= 2
-        return cls.within_budget(stream, settings)
+    checks: bool = False  # whether the halves are kept, and flaws are looked for
 
     @property
     def mode_sizes(self) -> dict[Hashable, int]:
         return {mode: self.stream.source.sizes[mode] for mode in self.settings.modes}
 
+    @functools.cached_property
+    def inspection(self) -> Inspection:
+        return Inspection(self.stream, self.settings.modes, self.cleaning)
+
     def compute(self, may_be_empty: bool = False) -> list[Statistics]:
         """Return each group's statistics. Samples that are added to others may all be missing."""
-        return self._finish(self.stream.fold(*self._first_pass()), may_be_empty)
+        return self._finish(self.halved.fold(*self._first_pass()), may_be_empty)
 
     def lazy(self, may_be_empty: bool = False) -> Delayed:
-        totals, _ = self.stream.lazily(*self._first_pass())
+        totals, _ = self.halved.lazily(*self._first_pass())
         return named_task("covariances", self._finish, totals, may_be_empty)
 
     def scope(self, group: int = 0) -> Scope:
@@ -111,30 +75,71 @@ class CovariancePasses:
             units=source.units,
         )
 
-    def _first_pass(self) -> tuple[CovarianceSummary, tuple[Sweep, ...]]:
-        if self.mean_sweeps:
-            return CovarianceSummary("means", True, self.settings.standardize), self.mean_sweeps
-        return CovarianceSummary("covariances", self.settings.center), self.gram_sweeps
+    @property
+    def halved(self) -> Stream:
+        """The stream as it is read: with each group in two blocks or more, if halves are kept."""
+        stream = self.stream
+        return replace(stream, grouping=stream.grouping.halved()) if self.checks else stream
 
-    def _finish(self, first: dict[int, Totals], may_be_empty: bool) -> list[Statistics]:
-        stream, settings, totals = self.stream, self.settings, first
+    def _summary(self, name: str, finds_means: bool, **options: Any) -> CovarianceSummary:
+        options |= {
+            "keeps_blocks": self.stream.grouping.blocks > 1,
+            "centred": self.settings.center,
+        }
+        return CovarianceSummary(name, finds_means, **options)
+
+    def _first_pass(self) -> tuple[Summary, tuple[Sweep, ...]]:
+        summary = self._summary("covariances", self.settings.center)
+        if self.mean_sweeps:
+            summary = self._summary("means", True, with_squares=self.settings.standardize)
+        sweeps = self.mean_sweeps or self.gram_sweeps
+        return self.inspection.riding_on(summary) if self.checks else summary, sweeps
+
+    def _has_outages(self, cells: CellSums | None) -> bool:
+        axes = map(list(self.stream.cell_sizes).index, self.settings.modes)
+        return bool(cells and any(np.count_nonzero(excess_gaps(cells.count, a)) > 1 for a in axes))
+
+    def _finish(self, first: dict[int, Any], may_be_empty: bool) -> list[Statistics]:
+        stream, settings = self.stream, self.settings
+        sightings = first if self.checks else {}
+        first = {group: seen.total for group, seen in sightings.items()} or first
         cells = _cell_sums(stream, first)
-        if any(each.gram_sums is None for each in first.values()):
-            found = _anomalies(cells, settings.center, settings.standardize)
-            scaling, centring = Anomalies(scales=found.scales), Anomalies(found.centres)
-            summary = CovarianceSummary("anomalies", False, False, scaling, self.fibre_bytes)
-            totals = stream.fold(summary, self.gram_sweeps, centring)
-        groups, most_blocks = [], stream.grouping.blocks * (stream.grouping.blocks > 1)
-        for group, total in sorted(totals.items()):
-            assert total.gram_sums is not None
-            sums = _rounded(total.gram_sums)
-            blocks = tuple(_rounded(each) for _, each in sorted(total.blocks.items()))
-            blocks = blocks or (GramSums(sums.grams, sums.counts),)[:most_blocks]
-            own_cells = cells.get(group) if settings.sample_dims else None
-            shared = bool(first[group].gram_sums)
-            groups.append(
-                Statistics(self.scope(group), sums, own_cells, shared, blocks, most_blocks)
+        anomalies = _anomalies(cells, settings.center, settings.standardize)
+        findings = {
+            group: self.inspection.findings(group, seen, self._has_outages(cells.get(group)))
+            for group, seen in sightings.items()
+        }
+        recipes = {group: found.recipe for group, found in findings.items()}
+        if any(recipe.changes_values for recipe in recipes.values()):
+            anomalies = self.inspection.anomalies(recipes, sightings, settings.standardize)
+        by_pair = {group for group, recipe in recipes.items() if "outages" in recipe.steps}
+        totals = first
+        if anomalies.mends or by_pair or any(each.gram_sums is None for each in first.values()):
+            summary = self._summary(
+                "anomalies",
+                False,
+                scaling=Anomalies(scales=anomalies.scales),
+                unplanned_bytes=0 if anomalies.mends else self.fibre_bytes,
+                by_pair=by_pair,
             )
+            totals = self.halved.fold(summary, self.gram_sweeps, replace(anomalies, scales={}))
+
+        groups, asked = [], self.cleaning.describe()
+        for group, total in sorted(totals.items()):
+            cleaned = list(findings[group].sentences()) if findings else []
+            statistics = Statistics(
+                scope=self.scope(group),
+                gram_sums=total.gram_sums.finished(),
+                cells=cells.get(group) if settings.sample_dims else None,
+                shared=bool(first[group].gram_sums),
+                blocks=tuple(each.finished() for _, each in sorted(total.blocks.items())),
+                most_blocks=stream.grouping.blocks * (stream.grouping.blocks > 1),
+                halves=tuple(each.finished() for _, each in sorted(total.halves.items())),
+                flaws=findings[group].flaws if findings else {},
+                cleaning=asked and asked | {"cleaned": cleaned},
+                anomalies=anomalies,
+            )
+            groups.append(statistics)
         _check(stream.source, groups, may_be_empty)
         return groups
 
@@ -143,11 +148,11 @@ def find_anomalies(stream: Stream, center: bool, standardize: bool) -> Anomalies
     """Read the data for each cell's mean and deviation, unless neither is wanted."""
     if not (center or standardize):
         return Anomalies()
-    totals = stream.fold(CovarianceSummary("means", True, standardize), _mean_sweeps(stream))
+    totals = stream.fold(CovarianceSummary("means", True, standardize), plan_means(stream))
     return _anomalies(_cell_sums(stream, totals), center, standardize)
 
 
-def _mean_sweeps(stream: Stream) -> tuple[Sweep, ...]:
+def plan_means(stream: Stream) -> tuple[Sweep, ...]:
     """A single tensor has one mean, so all of its values are samples of one cell."""
     samples = stream.sample_dims or stream.source.dims
     return plan_sweeps(replace(stream, sample_dims=samples).workload(), stream.budget)
@@ -199,8 +204,3 @@ def _fill_value_doubts(source: Source, groups: list[Statistics], missing: float)
             f"Some values may be {_DEFAULT_FILL:g}, which NetCDF stores where nothing was "
             "written. They counted as data. To mask them, pass data.where(data < 1e36)."
         )
-
-
-def _rounded(sums: GramSums) -> GramSums:
-    """Pairs of bands share out the counts, which leaves them a hair from whole numbers."""
-    return replace(sums, counts={axis: n.round() for axis, n in sums.counts.items()})

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from daskgraph.covariance import counted_samples
 from daskgraph.covariance.settings import Settings
-from daskgraph.covariance.sums import Array, CellSums, GramSums, node_sums
+from daskgraph.covariance.sums import Array, CellSums, GramSums
+from daskgraph.solvers import Flaw
+from daskgraph.streaming.anomalies import Anomalies
 
-_HARMLESS_GAPS = 0.02  # as a share of a node's samples, which weakens its correlations by 1%
-_RANGE_OF_CHANCE = 8  # standard deviations between the extremes of thousands of nodes
+_LEAST_HALF = 0.1  # a smaller one, as just after an update of old sums, is too noisy to judge by
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,12 @@ class Statistics:
     shared: bool  # whether each cell has all of the samples or none
     blocks: tuple[GramSums, ...] = ()
     most_blocks: int = 0  # as asked for; there are fewer while there are fewer samples
+    halves: tuple[GramSums, ...] = ()  # of the samples, if they were kept and there are two
+    flaws: Mapping[str, tuple[Flaw, ...]] = field(default_factory=dict)  # by mode
+    cleaning: Mapping[str, Any] = field(default_factory=dict)  # what was asked for, and "cleaned"
+    anomalies: Anomalies | None = None  # for a further read in the same call; never saved
+    parts: int = 1  # that were merged
+    between_parts: Mapping[int, Array] = field(default_factory=dict)  # their share of the Grams
 
 
 def normalised(gram: Array, count: Array) -> Array:
@@ -52,23 +59,14 @@ def normalised(gram: Array, count: Array) -> Array:
     return gram / np.outer(root, root)
 
 
-def nodes_with_outages(statistics: Statistics, axis: int) -> NDArray[np.intp]:
-    """Return the nodes that lack more of their samples than evenly scattered gaps would explain.
-
-    CellSums that never have a value are left out. Without each cell's count, they cannot be.
-    """
-    if statistics.cells is None and len(statistics.scope.sizes) > 1:
-        return np.arange(0)
-    count = (
-        statistics.gram_sums.counts[axis] if statistics.cells is None else statistics.cells.count
-    )
-    possible = node_sums((count > 0) * count.max(), axis)
-    live = np.flatnonzero(possible)
-    if not len(live):
-        return live
-    missing = 1 - node_sums(count, axis)[live] / possible[live]
-    chance = np.sqrt(missing.mean() * (1 - missing.mean()) / possible[live].min())
-    return live[missing - missing.min() > max(_HARMLESS_GAPS, _RANGE_OF_CHANCE * chance)]
+def halves_of(statistics: Statistics, axis: int) -> list[tuple[Array, float]] | None:
+    """Return each half's covariance and its share of the values, if they can be compared."""
+    sizes = np.array([half.counts[axis].sum() for half in statistics.halves])
+    shares = sizes / max(sizes.sum(), 1)
+    if len(shares) < 2 or shares.min() < _LEAST_HALF or statistics.scope.samples < 4:
+        return None
+    matrices = (normalised(half.grams[axis], half.counts[axis]) for half in statistics.halves)
+    return list(zip(matrices, shares.tolist(), strict=True))
 
 
 def effective_samples(statistics: Statistics, axis: int, nominal: float) -> float:

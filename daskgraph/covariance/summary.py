@@ -1,7 +1,7 @@
 """The summary that the engine folds for covariances: means, and each mode's Gram sums."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 from daskgraph.covariance.kernel import AboutKnownCentre, AboutOwnMean, RunningGrams
 from daskgraph.covariance.sums import CellSums, GramSums, RunSums
 from daskgraph.streaming.anomalies import Anomalies
-from daskgraph.streaming.batches import Scratch
-from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
+from daskgraph.streaming.batches import Array, Scratch
+from daskgraph.streaming.summary import Accumulator, Summary, add_by_key, assemble
 from daskgraph.streaming.sweep import Region, Sweep
 
 
@@ -22,18 +22,11 @@ class Totals:
     gram_sums: GramSums | None  # None if a second read is needed
     blocks: dict[int, GramSums]  # about the group's centre
     by_region: tuple[tuple[Region, CellSums], ...]
+    halves: dict[int, GramSums] = field(default_factory=dict)  # each about its own mean
 
     def cells(self, shape: tuple[int, ...]) -> CellSums | None:
-        if not self.by_region or self.by_region[0][0].shape == shape:
-            return self.by_region[0][1] if self.by_region else None
-        whole: dict[str, Any] = {}
-        for region, part in self.by_region:
-            for name, values in vars(part).items():
-                if values is not None:
-                    if name not in whole:
-                        whole[name] = np.zeros(shape)
-                    whole[name][region.index()] = values
-        return CellSums(**whole)
+        parts = [(region, vars(part)) for region, part in self.by_region]
+        return CellSums(**assemble(parts, shape)) if parts else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +38,19 @@ class CovarianceSummary(Summary):
     with_squares: bool = False
     scaling: Anomalies = field(default_factory=Anomalies)
     unplanned_bytes: int = 0  # for sums by fibre, which are kept if this is not zero
-    by_pair: bool = False  # whether to count the fibres that each pair of nodes has in common
+    by_pair: Container[int] = ()  # the groups for which each pair of nodes has its own count
+    keeps_blocks: bool = False
+    centred: bool = True  # if not, neither are the halves
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         running = RunningGrams(region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
         if self.finds_means:
             return AboutOwnMean(running, self.with_squares)
         return AboutKnownCentre(
-            running, self.scaling.transform(region, group), self.unplanned_bytes > 0, self.by_pair
+            running,
+            self.scaling.transform(region, group),
+            self.unplanned_bytes > 0,
+            group in self.by_pair,
         )
 
     def merge(self, earlier: RunSums, later: RunSums) -> RunSums:
@@ -73,20 +71,33 @@ class CovarianceSummary(Summary):
         if not whole.gram_sums:
             return Totals(None, {}, cells)
         spread = {}
-        for block, part in blocks.items() if len(blocks) > 1 else ():
+        for block, part in blocks.items() if self.keeps_blocks else ():
             sums = part.gram_sums
             assert sums is not None
             if part.cells and whole.cells:
                 sums = sums.moved(part.cells, whole.cells.mean)
-            spread[block] = _spread(GramSums(sums.grams, sums.counts), sweep, region)
-        return Totals(_spread(whole.gram_sums, sweep, region), spread, cells)
+            spread[block] = _spread(sums.essentials(), sweep, region)
+        parts, halves = list(blocks.values()), {}
+        middle = len(parts) // 2
+        for half, run in enumerate([parts[:middle], parts[middle:]] if middle else []):
+            halves[half] = _spread(self._own_sums(run), sweep, region)
+        return Totals(_spread(whole.gram_sums, sweep, region), spread, cells, halves)
+
+    def _own_sums(self, blocks: list[RunSums]) -> GramSums:
+        """About a common mean, both halves would hold the difference of their means, and agree."""
+        run = functools.reduce(RunSums.merge, blocks)
+        assert run.gram_sums is not None
+        if run.totals is None or not self.centred:
+            return run.gram_sums.essentials()
+        return run.gram_sums.essentials().narrowed(run.totals / np.sqrt(run.samples))
 
     def add_regions(self, first: Totals, second: Totals) -> Totals:
         cells = first.by_region + second.by_region
         if first.gram_sums is None or second.gram_sums is None:
             return Totals(None, {}, cells)
         blocks = add_by_key(first.blocks, second.blocks)
-        return Totals(first.gram_sums + second.gram_sums, blocks, cells)
+        halves = add_by_key(first.halves, second.halves)
+        return Totals(first.gram_sums + second.gram_sums, blocks, cells, halves)
 
 
 def _spread(sums: GramSums, sweep: Sweep, region: Region) -> GramSums:
@@ -99,10 +110,15 @@ def _spread(sums: GramSums, sweep: Sweep, region: Region) -> GramSums:
     size, nodes = sweep.slab_edges[sweep.cell_axes[axis]][-1], region.nodes(axis)
     in_second = nodes >= region.bands[axis][1][0]
     shares = np.where(in_second[:, np.newaxis] == in_second, sweep.reads, 1)
-    gram = np.zeros((size, size))
-    gram[np.ix_(nodes, nodes)] = sums.grams[axis] / shares
+
+    def placed(matrices: dict[int, Array]) -> dict[int, Array]:
+        whole = {key: np.zeros((size, size)) for key in matrices}
+        for key, matrix in whole.items():
+            matrix[np.ix_(nodes, nodes)] = matrices[key] / shares
+        return whole
+
     counts, steps = (
         {key: np.bincount(nodes, values, size) / sweep.reads for key, values in by_node.items()}
         for by_node in (sums.counts, sums.steps)
     )
-    return GramSums({axis: gram}, counts, steps)
+    return GramSums(placed(sums.grams), counts, steps, pairs=placed(sums.pairs))

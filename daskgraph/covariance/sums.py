@@ -12,6 +12,9 @@ import numpy as np
 from daskgraph.streaming.batches import Array
 from daskgraph.streaming.summary import add_by_key
 
+_HARMLESS_GAPS = 0.02  # as a share of a node's samples, which weakens its correlations by 1%
+_RANGE_OF_CHANCE = 8  # standard deviations between the extremes of thousands of nodes
+
 
 def mode_gram(values: Array, axis: int) -> Array:
     """Return X Xᵀ, where X has one row for each position along `axis`."""
@@ -21,6 +24,34 @@ def mode_gram(values: Array, axis: int) -> Array:
 
 def node_sums(values: Array, axis: int) -> Array:
     return values.sum(tuple(other for other in range(values.ndim) if other != axis))
+
+
+def excess_gaps(count: Array, axis: int) -> Array:
+    """Return the share of its samples that each node lacks, beyond evenly scattered gaps.
+
+    `count` is each cell's. Those that never have a value are left out.
+    """
+    possible = node_sums((count > 0) * count.max(), axis)
+    excess, live = np.zeros(len(possible)), possible > 0
+    if live.any():
+        missing = 1 - node_sums(count, axis)[live] / possible[live]
+        chance = np.sqrt(missing.mean() * (1 - missing.mean()) / possible[live].min())
+        excess[live] = missing - missing.min()
+        excess[excess <= max(_HARMLESS_GAPS, _RANGE_OF_CHANCE * chance)] = 0
+    return excess
+
+
+def _pair_by_pair(gram: Array, pairs: Array, count: Array) -> Array:
+    """Return the Gram matrix that the nodes would have if their gaps had never kept them apart.
+
+    Averages over different samples need not fit together. A negative eigenvalue shows how large
+    their errors are, so no eigenvalue is left smaller in size.
+    """
+    deviations = np.sqrt(np.diag(gram).clip(0) / np.maximum(count, 1))
+    scale = np.outer(deviations, deviations)
+    values, vectors = np.linalg.eigh(gram / np.maximum(pairs, 1) / np.where(scale > 0, scale, 1))
+    correlations = vectors * np.maximum(values, -values[0]) @ vectors.T
+    return (correlations + correlations.T) / 2 * scale * np.sqrt(np.outer(count, count))
 
 
 @dataclass(frozen=True)
@@ -65,6 +96,16 @@ class GramSums:
 
     def __add__(self, other: "GramSums") -> "GramSums":
         return GramSums(*map(add_by_key, vars(self).values(), vars(other).values()))
+
+    def essentials(self) -> "GramSums":
+        """Keep what a covariance is made of."""
+        return GramSums(self.grams, self.counts, pairs=self.pairs)
+
+    def finished(self) -> "GramSums":
+        """Make the counts whole again after pairs of bands shared them out, and use `pairs`."""
+        counts = {axis: count.round() for axis, count in self.counts.items()}
+        grams = {k: _pair_by_pair(self.grams[k], n, counts[k]) for k, n in self.pairs.items()}
+        return replace(self, grams=self.grams | grams, counts=counts, pairs={})
 
     def widened(self, spread: Array) -> "GramSums":
         """Add the Grams of one more sample, as a move away from the mean does."""

@@ -25,6 +25,11 @@ class Plan:
     reads, reads_with_gaps, bytes_read
         How often each chunk is read; the same if values turn out to be missing at scattered
         places; and the bytes that `reads` come to.
+    reads_with_cleaning
+        The most reads, if cleaning was asked for and finds something to mend.
+    checks
+        Whether reproducibility is measured and flaws are looked for. That takes sample dimensions,
+        and a little room in the budget.
     tasks, peak_memory, memory_limit
         The number of tasks that read, the most that one of them holds, and what it may hold.
     method, solve_memory
@@ -40,6 +45,8 @@ class Plan:
     strategy: str = "none"  # as for covariances, which leave nothing to read
     reads: int = 0
     reads_with_gaps: int = 0
+    reads_with_cleaning: int = 0
+    checks: bool = False
     tasks: int = 0
     peak_memory: int = 0
     memory_limit: int = 0
@@ -54,11 +61,17 @@ class Plan:
         reads = f"{self.reads} of each chunk, {format_bytes(self.bytes_read)} in all"
         if self.reads_with_gaps > self.reads:
             reads += f"; {self.reads_with_gaps} if gaps are scattered"
+        if self.reads_with_cleaning > self.reads:
+            reads += f"; up to {self.reads_with_cleaning} if there are flaws to mend"
         peak, limit = format_bytes(self.peak_memory), format_bytes(self.memory_limit)
         rows = [
             ("data", f"({shape}), {format_bytes(self.nbytes)} in {chunks}"),
             ("strategy", self.strategy),
             ("reads", reads),
+            (
+                "checks",
+                "halves and flaws" if self.checks else "none: no samples, or too little memory",
+            ),
             ("tasks", f"{self.tasks:,} that read and fold, and a tree of merges"),
             ("memory a task", f"{peak} at peak, of {limit} allowed"),
         ]
@@ -80,6 +93,8 @@ def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, i
 def describe_plan(passes: CovariancePasses, method: str) -> Plan:
     source, sweeps = passes.stream.source, passes.mean_sweeps + passes.gram_sweeps
     reads = sum(sweep.reads for sweep in sweeps)
+    first = sum(sweep.reads for sweep in passes.mean_sweeps or passes.gram_sweeps)
+    mended = first + 1 + sum(sweep.reads for sweep in passes.gram_sweeps)  # the fit takes one
     strategy = "slabs" if len(passes.gram_sweeps) == 1 else "panels"
     return Plan(
         source=source.origin,
@@ -89,9 +104,11 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
         strategy="pairs" if any(sweep.paired is not None for sweep in sweeps) else strategy,
         reads=reads,
         reads_with_gaps=reads * (2 if passes.settings.center and not passes.mean_sweeps else 1),
+        reads_with_cleaning=mended if passes.cleaning.may_change_data else reads,
+        checks=passes.checks,
         tasks=sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps),
         peak_memory=passes.peak_bytes,
-        memory_limit=passes.stream.budget,
+        memory_limit=max(passes.stream.budget, passes.peak_bytes),
         method=method,
         solve_memory=solve_memory(passes.mode_sizes, method),
     )

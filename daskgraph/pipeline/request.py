@@ -11,10 +11,19 @@ import numpy as np
 from dask.utils import format_bytes
 
 from daskgraph import solvers
-from daskgraph.covariance.merging import BLOCKS
+from daskgraph.cleaning.options import (
+    Clean,
+    Cleaning,
+    Periods,
+    Regressors,
+    parse_clean,
+    removes_drivers,
+)
+from daskgraph.covariance import planning
+from daskgraph.covariance.merging import BLOCKS, CLEANED_AS_A_WHOLE
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.covariance.settings import check_samples, choose_settings
-from daskgraph.covariance.statistics import Scope
+from daskgraph.covariance.statistics import Statistics
 from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
 from daskgraph.labels import plain
 from daskgraph.pipeline.solve_tasks import Learner
@@ -52,6 +61,9 @@ class Request:
     stack: Stack | None = None
     center: bool = True
     standardize: bool = False
+    clean: Clean = False
+    periods: Periods = None
+    regressors: Regressors = None
     memory_limit: int | str | None = None
     max_nodes: int | None = None
     storage_options: Mapping[str, Any] | None = None
@@ -75,6 +87,7 @@ class Request:
                     if name not in arguments and difflib.get_close_matches(name, arguments, 1, 0.7):
                         raise unknown_name("argument", name, arguments) from None
                 raise
+        parse_clean(request.clean)
         stability = request.stability
         if not isinstance(stability, int | np.integer | np.bool_) or stability < 0:
             raise InputError(f"stability={stability!r} must be True, or a number of resamples.")
@@ -102,20 +115,41 @@ class Request:
             check_samples(source, settings)
         self.check_sizes({mode: source.sizes[mode] for mode in settings.modes})
         grouping = group_samples(source, settings.sample_dims, self.by, self.blocks)
-        stream = Stream(source, settings.sample_dims, budget, self.progress, grouping)
-        if self.memory_limit is None:
-            # The same budget cuts the same pieces, however many workers there are now.
-            earlier = self._folder and read_manifest(self._folder).get("budget")
-            if not (isinstance(earlier, int) and earlier <= 2 * budget):
-                return CovariancePasses.modestly(stream, settings)
-            stream = replace(stream, budget=earlier)
-        passes = CovariancePasses.within_budget(stream, settings)
+        stream = Stream(source, settings.sample_dims, budget, self.progress, grouping, room=budget)
+        cleaning = Cleaning.of(stream, self.clean, self.periods, self.regressors)
+        if cleaning.may_change_data and is_addition:
+            raise InputError(f"Samples that are added cannot be cleaned. {CLEANED_AS_A_WHOLE}")
+        if cleaning.may_change_data and not settings.center:
+            raise InputError("Cleaning works from each cell's level, so it needs center=True.")
+        # The same budget cuts the same pieces, however many workers there are now.
+        manifest = read_manifest(self._folder) if self._folder else {}
+        earlier = manifest.get("budget")
+        if self.memory_limit is not None:
+            passes = planning.within_budget(stream, settings, cleaning)
+        elif isinstance(earlier, int) and earlier <= 2 * budget:
+            stream = replace(stream, budget=earlier, room=max(budget, 2 * earlier))
+            passes = planning.within_budget(stream, settings, cleaning)
+        else:
+            passes = planning.modestly(stream, settings, cleaning)
+        # Work that was begun without the checks, as in format 1, is finished without them.
+        if cleaning.may_change_data or "checks" in manifest.get("covariances", ["checks"]):
+            passes = planning.with_checks(passes)
         stream.check_workers(passes.peak_bytes)
         return passes
 
-    def sizes_in(self, scope: Scope) -> dict[Hashable, int]:
+    def sizes_in(self, statistics: Statistics) -> dict[Hashable, int]:
         """Return the sizes of the modes to solve, refusing options that came too late to apply."""
-        settings = scope.settings
+        scope, settings = statistics.scope, statistics.scope.settings
+        automatic, steps = parse_clean(self.clean)
+        was = statistics.cleaning.get("clean", [])
+        differs = (
+            was is not True if automatic else not {*steps} <= {"drivers", *parse_clean(was)[1]}
+        )
+        if differs or self.periods is not None or self.regressors is not None:
+            raise InputError(
+                "Cleaning works on the samples, which covariances no longer have. Pass clean=, "
+                'periods= and regressors= to mode_covariances. Only clean=["drivers"] works here.'
+            )
 
         def named(dims: Dims) -> list[Hashable]:
             return list(find_dims(dims, scope.dims)) if scope.dims else as_names(dims)
@@ -169,6 +203,10 @@ class Request:
         work["groups' and blocks' fingerprint"] = (
             labels and f"{grouping.blocks} {labels.hexdigest()}"
         )
+        if passes.checks:  # which format 1 did not have
+            work |= {"checks": True} | passes.cleaning.describe()
+        if passes.cleaning.may_change_data:
+            work["cycles that the memory has room for"] = passes.inspection.fit[0]
         checkpoint = Checkpoint.claim(self._folder, "covariances", work, stream.budget)
         return replace(passes, stream=replace(stream, checkpoint=checkpoint))
 
@@ -176,7 +214,7 @@ class Request:
         """Call this after `with_checkpoint`, so that a refusal of the data records no method."""
         is_flag = isinstance(self.stability, bool | np.bool_)
         resamples = _RESAMPLES * bool(self.stability) if is_flag else int(self.stability)
-        learner = Learner(str(self.method), self.options, resamples)
+        learner = Learner(str(self.method), self.options, resamples, removes_drivers(self.clean))
         if self._folder is None:
             return learner
         checkpoint = Checkpoint.claim(self._folder, "graphs", learner.describe())

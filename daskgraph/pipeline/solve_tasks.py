@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,9 @@ from dask.system import CPU_COUNT
 from dask.typing import Key
 
 from daskgraph import solvers
-from daskgraph.covariance.statistics import nodes_with_outages, normalised
+from daskgraph.cleaning.options import removes_drivers
+from daskgraph.covariance.doubts import flaws_of
+from daskgraph.covariance.statistics import halves_of, normalised
 from daskgraph.covariance.sums import Array, GramSums
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import label_text, plain
@@ -40,10 +42,12 @@ class Learner:
     method: str
     options: Mapping[str, Any]
     resamples: int = 0
+    removes_drivers: bool = False
     checkpoint: Checkpoint | None = None
 
     def describe(self) -> dict[str, Any]:
-        return {"method": self.method, "options": plain(self.options), "resamples": self.resamples}
+        found = {"method": self.method, "options": plain(self.options), "resamples": self.resamples}
+        return found | ({"removes_drivers": True} if self.removes_drivers else {})
 
     def build(
         self, covariances: Delayed | ModeCovariances, sizes: Mapping[Hashable, int]
@@ -61,7 +65,7 @@ class Learner:
         for unit, threaded in zip(units, large, strict=True):
             # The dashboard would drop a word after a hyphen unless it were all letters.
             name = "_".join(map(str, unit)).replace("-", "_")
-            inputs = named_task(f"covariance_{name}", _inputs, covariances, unit, self.resamples)
+            inputs = named_task(f"covariance_{name}", _inputs, covariances, unit, self)
             share = cores if threaded else 1
             tasks.append(named_task(f"solve_{name}", self.solve, inputs, share))
             tasks += [
@@ -135,12 +139,15 @@ class Learner:
                     shares = sum(draws[n] for draws in counts) / self.resamples
                     shares = np.where(solutions[n].adjacency > 0, shares, 0)
                     stability = template.copy(data=shares).rename("stability")
-                notes = solutions[n].diagnostics
-                warnings = (*notes.warnings, *_notes_on_outages(covariances, mode))
-                notes = dataclasses.replace(notes, warnings=warnings)
-                graphs.append(FactorGraph(adjacency, notes, stability, scores))
+                graphs.append(FactorGraph(adjacency, solutions[n].diagnostics, stability, scores))
         modes = {"modes": [str(graph.mode) for graph in graphs]}
-        return FactorGraphs(graphs, covariances.provenance | modes | self.describe())
+        provenance = covariances.provenance | modes | self.describe()
+        if driven := [g.mode for g in graphs if g.diagnostics.drivers_removed]:
+            done = (
+                f"drivers: a few signals that all nodes share were set aside for {listing(driven)}"
+            )
+            provenance["cleaned"] = [*provenance.get("cleaned", ()), done]
+        return FactorGraphs(graphs, provenance)
 
 
 def _identity(mode: ModeInput) -> list[Any]:
@@ -155,20 +162,9 @@ def _hash(matrix: Any) -> str:
     return hashlib.sha256(matrix.tobytes()).hexdigest()
 
 
-def _notes_on_outages(covariances: ModeCovariances, mode: Hashable) -> Iterator[str]:
-    scope = covariances._statistics.scope
-    nodes = nodes_with_outages(covariances._statistics, scope.axis(mode))
-    if len(nodes) > 1:
-        names = label_text(scope.labels[mode], mode, scope.sizes[mode])
-        yield (
-            f"These nodes have more gaps than the rest: {listing(names[n] for n in nodes)}. Any "
-            "that are missing at the same times may be joined by false edges. Compare with the "
-            "graph of the samples that have no such gaps."
-        )
-
-
-def _inputs(covariances: ModeCovariances, modes: Sequence[Hashable], resamples: int) -> Inputs:
-    statistics = covariances._statistics
+def _inputs(covariances: ModeCovariances, modes: Sequence[Hashable], learner: Learner) -> Inputs:
+    statistics, resamples = covariances._statistics, learner.resamples
+    drivers = learner.removes_drivers or removes_drivers(statistics.cleaning.get("clean"))
     blocks: Sequence[GramSums] = statistics.blocks if resamples else ()
     if resamples and len(blocks) < 2:
         raise InputError(
@@ -179,7 +175,8 @@ def _inputs(covariances: ModeCovariances, modes: Sequence[Hashable], resamples: 
     for mode in modes:
         matrix, axis = covariances[mode], statistics.scope.axis(mode)
         counts = max(matrix.attrs["n_samples"], 1), matrix.attrs["n_effective"]
-        own = ModeInput(matrix.values, *counts, label_text(matrix.coords, mode, len(matrix)))
+        labels, flaws = label_text(matrix.coords, mode, len(matrix)), flaws_of(statistics, mode)
+        own = ModeInput(matrix.values, *counts, labels, halves_of(statistics, axis), flaws, drivers)
         inputs.append((own, [(block.grams[axis], block.counts[axis]) for block in blocks]))
     return inputs
 
@@ -194,4 +191,5 @@ def _resampled(mode: ModeInput, blocks: Blocks, resample: int) -> ModeInput:
     gram, count = (sum(blocks[block][part] for block in chosen) for part in (0, 1))
     share = np.sum(count) / max(sum(counts.sum() for _, counts in blocks), 1)
     nominal, effective = (max(1.0, (n or 0) * share) for n in (mode.n_samples, mode.n_effective))
-    return ModeInput(normalised(np.asarray(gram), np.asarray(count)), nominal, effective)
+    covariance = normalised(np.asarray(gram), np.asarray(count))
+    return ModeInput(covariance, nominal, effective, remove_drivers=mode.remove_drivers)

@@ -1,6 +1,7 @@
 """Covariances as Zarr groups: one for each dimension, and one for what a merge needs."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import CellSums, GramSums
 from daskgraph.labels import decode_labels, labelled_group, storage_name
+from daskgraph.solvers import Flaw
 
 _SUMS = "~sums"  # no dimension's stored name can be this
 
@@ -32,9 +34,11 @@ def encode(
             f"steps_{axis}": gram_sums.steps.get(axis),
             f"fibres_{axis}": gram_sums.fibres.get(axis),
         }
-        if statistics.blocks:
-            arrays[f"block_grams_{axis}"] = np.stack([b.grams[axis] for b in statistics.blocks])
-            arrays[f"block_counts_{axis}"] = np.stack([b.counts[axis] for b in statistics.blocks])
+        arrays[f"between_parts_{axis}"] = statistics.between_parts.get(axis)
+        for name, runs in (("block", statistics.blocks), ("half", statistics.halves)):
+            if runs:
+                arrays[f"{name}_grams_{axis}"] = np.stack([run.grams[axis] for run in runs])
+                arrays[f"{name}_counts_{axis}"] = np.stack([run.counts[axis] for run in runs])
     for number, box in enumerate(scope.boxes):
         arrays |= {f"samples_{number}_{axis}": labels for axis, labels in enumerate(box)}
     groups[_SUMS] = xr.Dataset(
@@ -48,6 +52,10 @@ def encode(
             "boxes": len(scope.boxes),
             "dims": list(map(str, scope.dims)),
             "most_blocks": statistics.most_blocks,
+            "halves": len(statistics.halves),
+            "parts": statistics.parts,
+            "flaws": {mode: list(map(asdict, each)) for mode, each in statistics.flaws.items()},
+            "cleaning": dict(statistics.cleaning),
         },
     )
     return {"cells": [[str(dim), size] for dim, size in scope.sizes.items()]}, groups
@@ -90,10 +98,24 @@ def decode(tree: xr.DataTree) -> Statistics:
     if "cell_count" in arrays:
         cells = CellSums(arrays["cell_count"], arrays["cell_mean"], arrays.get("cell_squares"))
     gram_sums = GramSums(by_axis("gram"), by_axis("count"), by_axis("steps"), by_axis("fibres"))
-    blocks = tuple(
-        GramSums(by_axis("block_grams", block), by_axis("block_counts", block))
-        for block in range(attrs["blocks"])
-    )
+
+    def runs(name: str, count: int) -> tuple[GramSums, ...]:
+        return tuple(
+            GramSums(by_axis(f"{name}_grams", n), by_axis(f"{name}_counts", n))
+            for n in range(count)
+        )
+
+    flaws = sums.attrs.get("flaws", {})
     return Statistics(
-        scope, gram_sums, cells, sums.attrs["shared"], blocks, sums.attrs.get("most_blocks", asked)
+        scope,
+        gram_sums,
+        cells,
+        sums.attrs["shared"],
+        runs("block", attrs["blocks"]),
+        sums.attrs.get("most_blocks", asked),
+        runs("half", sums.attrs.get("halves", 0)),
+        {mode: tuple(Flaw(**fields) for fields in each) for mode, each in flaws.items()},
+        sums.attrs.get("cleaning", {}),
+        parts=sums.attrs.get("parts", 1),
+        between_parts=by_axis("between_parts"),
     )

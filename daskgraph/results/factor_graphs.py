@@ -129,6 +129,7 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
 
     def __repr__(self) -> str:
         lines = [f"  {mode}: {graph._summary('    ')}" for mode, graph in self.items()]
+        lines += [f"  cleaned {text}" for text in self._provenance.get("cleaned", ())]
         return "\n".join([f"FactorGraphs {self._subject()}", *lines])
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,6 @@
 """The covariances of the modes, kept for reuse."""
 
+import copy
 import html
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
@@ -69,6 +70,7 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
             "variable": scope.variable,
             "units": scope.units,
             **scope.settings.describe(),
+            **copy.deepcopy(dict(self._statistics.cleaning)),
             "samples": scope.samples,
             "fibres": {str(mode): self._fibres(mode) for mode in self},
             "blocks": len(self._statistics.blocks),
@@ -126,6 +128,7 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         lines = [
             f"  {mode}: {scope.sizes[mode]:,} nodes, {self._fibres(mode):,} fibres" for mode in self
         ]
+        lines += [f"  cleaned {text}" for text in self.provenance.get("cleaned", ())]
         return "\n".join([f"ModeCovariances of {scope.variable or 'data'}, {samples}", *lines])
 
     def _repr_html_(self) -> str:

@@ -18,7 +18,7 @@ from daskgraph.storage.guarded_store import open_store
 from daskgraph.storage.location import Location
 from daskgraph.version import __version__
 
-FORMAT_VERSIONS = {"graphs": 2, "covariances": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"graphs": 2, "covariances": 2, "checkpoint": 2}
 
 
 def header(kind: str) -> dict[str, Any]:

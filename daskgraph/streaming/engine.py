@@ -39,6 +39,7 @@ class Stream:
     progress: bool | None = None
     grouping: Grouping = field(default_factory=Grouping)
     checkpoint: Checkpoint | None = None
+    room: int = 0  # what a task may hold in all, of which `budget` sets the size of its slabs
 
     @property
     def cell_sizes(self) -> dict[Hashable, int]:

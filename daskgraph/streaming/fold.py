@@ -1,6 +1,6 @@
 """What the tasks of a pass do: fold slabs, merge runs of them, and add up regions."""
 
-import functools
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,14 +12,17 @@ from daskgraph.errors import InputError
 from daskgraph.runtime.heap import trim_heap
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.sources.reader import as_plain
-from daskgraph.streaming.anomalies import Anomalies
-from daskgraph.streaming.batches import InfiniteValueError, Scratch, Tile, batches
+from daskgraph.streaming.anomalies import Anomalies, RegionTransform
+from daskgraph.streaming.batches import Indices, InfiniteValueError, Scratch, Tile, batches
 from daskgraph.streaming.checkpoint import Piece
 from daskgraph.streaming.grouping import Grouping
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Placement, Region, Sweep
 
 Partial = dict[int, Any]  # a summary's sums, by the samples' label
+# Beside the sums, the samples that a `RegionTransform` could not pair up within one task.
+_WAITING, _AWAITED = -2, -3
+_LOOSE_ENDS = {_WAITING: "waiting", _AWAITED: "awaited"}
 _TRIMMED_SLAB_BYTES = 16 * 2**20  # smaller slabs leave holes too small to be worth the time
 
 
@@ -35,9 +38,9 @@ class Pass:
 
     def fold(self, number: int, region: Region, slabs: range, source: Any) -> Partial:
         """Fold a run of slabs. `source` is sliced for each tile, unless it lists the tiles."""
-        sweep, labels, blocks = self.sweeps[number], self.grouping.labels, self.grouping.blocks
+        sweep, blocks = self.sweeps[number], self.grouping.blocks
         accumulators: dict[int, Accumulator] = {}
-        transform = functools.cache(functools.partial(self.anomalies.transform, region))
+        transforms: dict[int, RegionTransform] = {}
         buffer, scratch = np.empty(sweep.batch_values), Scratch()
 
         def fold_slab(slab: int) -> None:
@@ -48,13 +51,15 @@ class Pass:
                 Tile(as_plain(values).transpose(axes), place.samples, place.cells)
                 for values, place in _checked(read, places)
             ]
-            own = None if labels is None else labels[sweep.samples(slab)]
+            own = self._labels(sweep, positions)
             try:
                 for label, batch, samples in batches(tiles, region.shape, positions, own, buffer):
                     group = label // blocks
                     if label not in accumulators:
                         accumulators[label] = self.summary.start(sweep, region, group, scratch)
-                    transform(group)(batch, samples)
+                    if group not in transforms:
+                        transforms[group] = self.anomalies.transform(region, group)
+                    transforms[group](batch, samples)
                     accumulators[label].add(batch, samples)
             except InfiniteValueError:
                 raise _infinite_value(read, places, self.dims) from None
@@ -64,12 +69,44 @@ class Pass:
                 fold_slab(slab)
                 if sweep.slab_bytes >= _TRIMMED_SLAB_BYTES:
                     trim_heap()
-            return {label: accumulators.pop(label).result() for label in list(accumulators)}
+            partial = {label: accumulators.pop(label).result() for label in list(accumulators)}
+        for label, name in _LOOSE_ENDS.items():
+            if rows := {n: row for t in transforms.values() for n, row in getattr(t, name).items()}:
+                partial[label] = rows
+        return partial
 
-    def merge(self, *partials: Partial) -> Partial:
+    def merge(self, number: int, region: Region, *partials: Partial) -> Partial:
         """Merge consecutive runs of one region."""
+        sweep, merged = self.sweeps[number], dict[int, Any]()
+        waiting, awaited = dict[int, Any](), dict[int, Any]()
         with _arithmetic():
-            return functools.reduce(lambda a, b: add_by_key(a, b, self.summary.merge), partials)
+            for partial in partials:
+                waiting |= partial.get(_WAITING, {})
+                awaited |= partial.get(_AWAITED, {})
+                for sample in sorted(waiting.keys() & awaited.keys()):
+                    seam = self._seam(
+                        sweep, region, sample, awaited.pop(sample), waiting.pop(sample)
+                    )
+                    merged = add_by_key(merged, seam, self.summary.merge)
+                sums = {label: each for label, each in partial.items() if label >= 0}
+                merged = add_by_key(merged, sums, self.summary.merge)
+        return merged | {k: rows for k, rows in ((_WAITING, waiting), (_AWAITED, awaited)) if rows}
+
+    def _seam(self, sweep: Sweep, region: Region, sample: int, earlier: Any, own: Any) -> Partial:
+        """Fold one sample that had to wait for the sample before it."""
+        samples = np.array([sample])
+        labels = self._labels(sweep, samples)
+        label = 0 if labels is None else int(labels[0])
+        transform = self.anomalies.transform(region, group := label // self.grouping.blocks)
+        batch = (own - transform.mend.memory * earlier)[:, np.newaxis]
+        transform.finish(batch, samples)
+        accumulator = self.summary.start(sweep, region, group, Scratch())
+        accumulator.add(batch, samples)
+        return {label: accumulator.result()}
+
+    def _labels(self, sweep: Sweep, samples: Indices) -> Any:
+        total = math.prod(sweep.slab_edges[axis][-1] for axis in sweep.sample_axes)
+        return self.grouping.labels_at(samples, total)
 
     def save(self, piece: Piece, partial: Partial) -> Partial:
         piece.save({"labels": partial, "size": len(partial)})
@@ -77,7 +114,11 @@ class Pass:
 
     def resume(self, piece: Piece) -> Partial:
         saved = piece.load().get("labels", {})
-        return {int(label): self.summary.restore(sums) for label, sums in saved.items()}
+        partial = {int(label): sums for label, sums in saved.items()}
+        return {
+            label: self.summary.restore(sums) if label >= 0 else {int(n): sums[n] for n in sums}
+            for label, sums in partial.items()
+        }
 
     def close(self, number: int, region: Region, partial: Partial) -> dict[int, Any]:
         """Turn a region's sums over all samples into its share of each group's total."""

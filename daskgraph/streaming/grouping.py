@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,29 @@ class Grouping:
     blocks: int = 1
     by: str | None = None
 
+    def labels_at(self, samples: NDArray[np.intp], total: int) -> NDArray[np.integer] | None:
+        """Return the labels of these samples, of `total`, or None if all samples have one."""
+        if self.labels is not None:
+            return self.labels.reshape(-1)[samples]
+        return samples * self.blocks // total if self.blocks > 1 else None
+
+    def halved(self) -> "Grouping":
+        """Cut each group in two, unless it has blocks already."""
+        if self.blocks > 1 or self.labels is None:
+            return replace(self, blocks=max(self.blocks, 2))
+        labels = _in_blocks(self.labels.reshape(-1), len(self.values), 2)
+        return replace(self, labels=labels.reshape(self.labels.shape), blocks=2)
+
     def members(self, group: int) -> NDArray[np.bool_] | None:
         return None if self.by is None else np.asarray(self.labels) // self.blocks == group
+
+
+def _in_blocks(groups: NDArray[np.integer], n_groups: int, blocks: int) -> NDArray[np.int32]:
+    labels = np.full(len(groups), -1, np.int32)
+    for group in range(n_groups):
+        members = np.flatnonzero(groups == group)
+        labels[members] = group * blocks + np.arange(len(members)) * blocks // len(members)
+    return labels
 
 
 def group_samples(
@@ -51,16 +72,13 @@ def group_samples(
                 f"{name!r} has {len(values):,} distinct values, and 1 to {MAX_GROUPS:,} groups "
                 "are allowed. Group by something coarser, such as 'time.month'."
             )
-    count = int(blocks or 1)
-    labels = np.full(len(groups), -1, np.int32)
-    for group in range(len(values)):
-        members = np.flatnonzero(groups == group)
-        if by is not None and blocks and len(members) < 2:
-            raise InputError(
-                f"The group {values[group]!r} has one sample, which cannot be resampled. "
-                "Leave it out, or turn stability off."
-            )
-        labels[members] = group * count + np.arange(len(members)) * count // len(members)
+    count, sizes_of_groups = int(blocks or 1), np.bincount(groups + 1)[1:]
+    if by is not None and blocks and sizes_of_groups.min() < 2:
+        raise InputError(
+            f"The group {values[sizes_of_groups.argmin()]!r} has one sample, which cannot be "
+            "resampled. Leave it out, or turn stability off."
+        )
+    labels = _in_blocks(groups, len(values), count)
     return Grouping(tuple(values), labels.reshape(tuple(sizes.values())), count, name)
 
 

@@ -2,9 +2,11 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from daskgraph.streaming.batches import Array, Indices, Scratch, by_sample, zero_gaps
 from daskgraph.streaming.sweep import Region, Sweep
@@ -12,6 +14,19 @@ from daskgraph.streaming.sweep import Region, Sweep
 
 def add_by_key(first: Mapping, second: Mapping, add: Callable = operator.add) -> dict:
     return {**first, **second} | {k: add(first[k], second[k]) for k in first.keys() & second.keys()}
+
+
+def assemble(
+    parts: Sequence[tuple[Region, Mapping[str, Any]]], shape: tuple[int, ...]
+) -> dict[str, Any]:
+    """Lay out for all cells the named arrays that each region has for its own."""
+    if parts[0][0].shape == shape:
+        return dict(parts[0][1])
+    whole = {name: np.zeros(shape) for name, values in parts[0][1].items() if values is not None}
+    for region, part in parts:
+        for name, values in whole.items():
+            values[region.index()] = part[name]
+    return whole
 
 
 class Accumulator(Protocol):

@@ -30,7 +30,7 @@ def build_pass(
     """Return each group's totals, lazily, and the keys of the folds that are still to do."""
     builder = _Builder(source, job, budget, checkpoint)
     regions = [builder.region(sweep, each) for sweep in job.sweeps for each in sweep.regions()]
-    return builder.finish(builder.tree("add-regions", Pass.add_regions, regions, fan_in=2))
+    return builder.finish(builder.tree(("add-regions", Pass.add_regions), regions, fan_in=2))
 
 
 class _Builder:
@@ -60,12 +60,11 @@ class _Builder:
         self.tasks[key] = Task(key, function, self.job_ref, *arguments)
         return TaskRef(key)
 
-    def tree(
-        self, name: str, function: Callable[..., Any], level: Sequence[TaskRef], fan_in: int
-    ) -> TaskRef:
+    def tree(self, call: tuple[Any, ...], level: Sequence[TaskRef], fan_in: int) -> TaskRef:
+        """Reduce `level` by tasks that start with `call`: a name, a function and any arguments."""
         while len(level) > 1:
             level = [
-                self.add(name, function, *group) if len(group) > 1 else group[0]
+                self.add(*call, *group) if len(group) > 1 else group[0]
                 for group in _split(level, fan_in)
             ]
         return level[0]
@@ -80,7 +79,7 @@ class _Builder:
             math.ceil(_DATA_A_PIECE * partial_bytes / (sweep.slab_bytes * sweep.slabs_a_task)),
             math.ceil(len(runs) / _MOST_PIECES),
         )
-        segments = []
+        segments, merge = [], ("merge", Pass.merge, sweep.number, region)
         for segment in _split(runs, folds_a_segment):
             grid = [sweep.samples(segment[0][0]), sweep.samples(segment[-1][-1])]
             identity = (name, sweep.number, sweep.modes, region.bands, grid, extra)
@@ -89,9 +88,9 @@ class _Builder:
                 segments.append(self.add("resume", Pass.resume, piece))
                 continue
             folds = [self.fold(sweep, region, slabs) for slabs in segment]
-            merged = self.tree("merge", Pass.merge, folds, fan_in)
+            merged = self.tree(merge, folds, fan_in)
             segments.append(self.add("checkpoint", Pass.save, piece, merged) if piece else merged)
-        merged = self.tree("merge", Pass.merge, segments, fan_in)
+        merged = self.tree(merge, segments, fan_in)
         return self.add("close-region", Pass.close, sweep.number, region, merged)
 
     def fold(self, sweep: Sweep, region: Region, slabs: range) -> TaskRef:

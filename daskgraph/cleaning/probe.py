@@ -1,0 +1,156 @@
+"""What the first read keeps for finding flaws: a few of the values, and each cell's extremes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskgraph.cleaning.timeline import Timeline
+from daskgraph.streaming.batches import Array, Indices, Scratch, batch_shape
+from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
+from daskgraph.streaming.sweep import Region, Sweep
+
+# So many samples show a flaw that holds a fiftieth of a cell's variance.
+MOST_SAMPLES = 2048
+LEAST_SAMPLES = 32  # fewer give no usable median and spread
+_CELLS_PER_MODE = 256
+_MOST_NODES = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Some cells at some samples. The choice depends on the data's shape, not on their chunks."""
+
+    cells: Indices  # numbered as `ravel` numbers them, ascending
+    samples: Indices  # ascending
+
+    @classmethod
+    def choose(cls, cells: Indices, timeline: Timeline, most_values: int) -> "Probe":
+        """Take pairs of consecutive samples, one pair at random from each stretch of the record.
+
+        Pairs show how much a sample remembers. Evenly spaced ones could miss a cycle.
+        """
+        count = int(np.clip(most_values // len(cells), LEAST_SAMPLES, MOST_SAMPLES))
+        ranks = np.arange(min(len(timeline), count))
+        if len(timeline) > count:
+            edges = np.linspace(0, len(timeline), count // 2 + 1).astype(np.intp)
+            starts = np.random.default_rng(0).integers(edges[:-1], edges[1:] - 1)
+            ranks = np.concatenate([starts, starts + 1])
+        return cls(cells, np.sort(timeline.at(ranks)))
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self.cells) * len(self.samples)
+
+    def gather(self, parts: Sequence[Mapping[str, Any]]) -> Array:
+        """Put what the tasks kept into one array, with a row for each sample."""
+        values = np.full((len(self.samples), len(self.cells)), np.nan)
+        for part in parts:
+            values[np.ix_(part["rows"], part["columns"])] = part["values"]
+        return values
+
+
+def choose_fibres(shape: tuple[int, ...], axes: Sequence[int], most_cells: int) -> list[Indices]:
+    """Return for each mode the cells of a few fibres, as an array of fibres by nodes."""
+    rng, chosen = np.random.default_rng(0), []
+    for axis in axes:
+        size, inner = shape[axis], math.prod(shape[axis + 1 :])
+        nodes = np.sort(rng.choice(size, min(size, _MOST_NODES, most_cells), replace=False))
+        wanted = -(-min(_CELLS_PER_MODE, most_cells) // len(nodes))
+        others = math.prod(shape) // size
+        outer, within = divmod(rng.choice(others, min(others, wanted), replace=False), inner)
+        chosen.append((outer[:, None] * size + nodes) * inner + within[:, None])
+    return chosen
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What the probes saw of one group, beside the total of the summary that they rode on."""
+
+    total: Any
+    parts: tuple[tuple[str, dict[str, Any]], ...] = ()  # each with the number of its probe
+    extremes: tuple[tuple[Region, dict[str, Array]], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Probed(Summary):
+    """Another summary, with each group's probes taken along on its first sweep."""
+
+    inner: Summary
+    shape: tuple[int, ...]  # of the cells
+    probes: Sequence[Sequence[Probe]]  # by group
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
+        inner = self.inner.start(sweep, region, group, scratch)
+        return _Probing(inner, self.shape, region, self.probes[group] if not sweep.number else ())
+
+    def merge(self, earlier: dict, later: dict) -> dict:
+        merged = {"inner": self.inner.merge(earlier["inner"], later["inner"])}
+        if "least" in earlier:
+            merged["least"] = np.fmin(earlier["least"], later["least"])
+            merged["most"] = np.fmax(earlier["most"], later["most"])
+            merged["kept"] = add_by_key(earlier.get("kept", {}), later.get("kept", {}), _joined)
+        return merged
+
+    def restore(self, saved: dict[str, Any]) -> dict:
+        return saved | {"inner": self.inner.restore(saved["inner"])}
+
+    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, dict]) -> Sighting:
+        total = self.inner.close(sweep, region, {n: each["inner"] for n, each in blocks.items()})
+        if sweep.number:
+            return Sighting(total)
+        extremes = {
+            name: join.reduce([each[name] for each in blocks.values()]).reshape(region.shape)
+            for name, join in (("least", np.fmin), ("most", np.fmax))
+        }
+        parts = tuple(item for each in blocks.values() for item in each.get("kept", {}).items())
+        return Sighting(total, parts, ((region, extremes),))
+
+    def add_regions(self, first: Sighting, second: Sighting) -> Sighting:
+        total = self.inner.add_regions(first.total, second.total)
+        return Sighting(total, first.parts + second.parts, first.extremes + second.extremes)
+
+
+def _joined(*parts: dict[str, Any]) -> dict[str, Any]:
+    return parts[0] | {
+        name: np.concatenate([p[name] for p in parts]) for name in ("rows", "values")
+    }
+
+
+class _Probing:
+    def __init__(
+        self, inner: Accumulator, shape: tuple[int, ...], region: Region, probes: Sequence[Probe]
+    ) -> None:
+        self.inner, self.probes, self.kept = inner, probes, dict[str, list]()
+        lead, _, rest = batch_shape(region.shape, 1)
+        self.least, self.most = np.full((2, lead, rest) if probes else (2, 0), np.nan)
+        # The region's cells ascend in the order of a batch, as the probe's do.
+        own = np.ravel_multi_index(region.index(), shape).ravel() if probes else np.arange(0)
+        self.places = []
+        for probe in probes:
+            at = own.searchsorted(probe.cells).clip(max=len(own) - 1)
+            columns = np.flatnonzero(own[at] == probe.cells)
+            self.places.append((columns, *divmod(at[columns], rest)))
+
+    def add(self, batch: Array, samples: Indices) -> None:
+        if self.probes:
+            np.fmin(self.least, np.fmin.reduce(batch, axis=1), out=self.least)
+            np.fmax(self.most, np.fmax.reduce(batch, axis=1), out=self.most)
+        for number, (probe, place) in enumerate(zip(self.probes, self.places, strict=True)):
+            rows = probe.samples.searchsorted(samples).clip(max=len(probe.samples) - 1)
+            if len(wanted := np.flatnonzero(probe.samples[rows] == samples)):
+                values = batch[place[1], wanted[:, np.newaxis], place[2]]
+                part = {"rows": rows[wanted], "columns": place[0], "values": values}
+                self.kept.setdefault(str(number), []).append(part)
+        self.inner.add(batch, samples)
+
+    def result(self) -> dict[str, Any]:
+        kept = {number: _joined(*parts) for number, parts in self.kept.items()}
+        seen = {"least": self.least, "most": self.most, "kept": kept} if self.probes else {}
+        return {"inner": self.inner.result(), **seen}

@@ -1,0 +1,125 @@
+"""The cleaning that all cells share, and how it becomes a `Mend` with numbers for each cell."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskgraph.cleaning import regression
+from daskgraph.cleaning.regression import Design
+from daskgraph.cleaning.timeline import Timeline
+from daskgraph.errors import listing
+from daskgraph.streaming.anomalies import Mend, RegionTransform
+from daskgraph.streaming.batches import Array, Indices
+from daskgraph.streaming.sweep import Region
+
+# Normal noise goes this many deviations from its centre twice in a billion values.
+OUTLYING = 6.0
+# Four values in five lie within 1.28 deviations. Unlike the median distance, this spread survives
+# data that are zero most of the time, and it is still unmoved by a fifth of outliers.
+_BULK, _BULK_DEVIATIONS = 0.8, 1.2816
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What each step would do. `steps` are those that are taken."""
+
+    timeline: Timeline
+    given: Design  # the user's periods and regressors, which are always removed
+    steps: frozenset[str] = frozenset()
+    fill_values: tuple[float, ...] = ()
+    frequencies: tuple[float, ...] = ()
+    lag_one: float = 0.0
+
+    def taking(self, steps: Iterable[str]) -> "Recipe":
+        return replace(self, steps=frozenset(steps))
+
+    @property
+    def memory(self) -> float:
+        """One share for all cells, which keeps the graph. Differences turn a shift into a spike."""
+        return 1.0 if "shifts" in self.steps else self.lag_one * ("memory" in self.steps)
+
+    @property
+    def design(self) -> Design:
+        frequencies = self.given.frequencies + self.frequencies * ("cycles" in self.steps)
+        trend = "trend" in self.steps
+        return replace(self.given, trend=trend, frequencies=frequencies, memory=self.memory)
+
+    @property
+    def changes_values(self) -> bool:
+        design = self.design
+        regresses = design.trend or design.frequencies or design.regressors is not None
+        return bool(regresses or self.memory or "outliers" in self.steps)
+
+    def before_fit(self, values: Array, samples: Indices) -> Mend:
+        """Find each cell's level and bounds from a probe, of shape (samples, cells...)."""
+        masks = "outliers" in self.steps
+        mend = Mend(self.fill_values * masks, neighbour=self.timeline.neighbour)
+        level, _ = centre_and_reach(apply(mend, values, samples))
+        mend = replace(mend, level=level, memory=self.memory)
+        if not masks and "shifts" not in self.steps:
+            return mend
+        centre, reach = centre_and_reach(apply(mend, values, samples))
+        return replace(mend, bounds=(centre - reach, centre + reach))
+
+    def after_fit(self, mend: Mend, fit: Mapping[str, Array], values: Array, at: Indices) -> Mend:
+        """Add the fit, and the tighter limit that shows once a trend or cycle is gone."""
+        mend = replace(mend, design=self.design, coefficients=regression.coefficients_in(fit))
+        if mend.bounds is None or len(mend.coefficients) == 1:
+            return mend
+        centre, reach = centre_and_reach(apply(mend, values, at))
+        return replace(mend, limit=np.abs(centre) + reach)
+
+    def residuals(self, values: Array, samples: Indices) -> Array:
+        """Clean a probe's values, with one column for each cell, as the passes would clean all."""
+        mend = self.before_fit(values, samples)
+        sums = regression.sum_products(self.design(samples), apply(mend, values, samples))
+        return apply(self.after_fit(mend, regression.solve(sums), values, samples), values, samples)
+
+    def sentences(self, describe_period: Callable[[float], str]) -> Iterator[str]:
+        """Say what is done."""
+        if "outliers" in self.steps:
+            fills = f"the fill values {listing(self.fill_values)} and " * bool(self.fill_values)
+            yield f"outliers: {fills}values beyond {OUTLYING:g} robust deviations count as missing"
+        if "trend" in self.steps:
+            yield "trend: a cubic in time was subtracted from each cell"
+        if frequencies := self.design.frequencies:
+            periods = ", ".join(describe_period(1 / frequency) for frequency in frequencies)
+            yield f"cycles: waves of {periods} were subtracted from each cell"
+        if self.given.regressors is not None:
+            yield f"regressors: the fit of {self.given.regressors.shape[1]} series was subtracted"
+        if "shifts" in self.steps:
+            yield "shifts: each sample became its change from the one before, without the jumps"
+        elif self.memory:
+            yield f"memory: {self.memory:.3f} times the sample before was subtracted from each"
+        if "outages" in self.steps:
+            yield "outages: each pair of nodes was averaged over the samples that both have"
+
+
+def apply(mend: Mend, values: Array, samples: Indices) -> Array:
+    """Return a mended copy of a probe's values."""
+    region = Region(tuple(((0, size),) for size in values.shape[1:]))
+    transform = RegionTransform(region, mend)
+    lead = 1 if transform.level is None else len(transform.level)
+    batch = values.reshape(len(values), lead, -1).transpose(1, 0, 2).copy()
+    transform(batch, samples)
+    return batch.transpose(1, 0, 2).reshape(values.shape)
+
+
+def centre_and_reach(values: Array) -> tuple[Array, Array]:
+    """Return each cell's median, and how far from it a value must be to count as an outlier.
+
+    The reach is infinite where nearly all values are the same, and wider where they are few.
+    """
+    count = np.count_nonzero(~np.isnan(values), axis=0)
+    centre = np.nan_to_num(_quantile(values, count, 0.5))
+    spread = _quantile(np.abs(values - centre), count, _BULK) / _BULK_DEVIATIONS
+    reach = OUTLYING * spread * (1 + 10 / np.maximum(count, 1))
+    return centre, np.where(spread > 0, reach, np.inf)
+
+
+def _quantile(values: Array, count: Indices, share: float) -> Array:
+    """Several times as fast as `nanquantile`. Sorting puts the gaps last."""
+    ranked = np.moveaxis(values, 0, -1).copy()
+    ranked.sort()
+    return np.take_along_axis(ranked, (share * count).astype(np.intp)[..., np.newaxis], -1)[..., 0]
