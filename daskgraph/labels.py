@@ -27,7 +27,7 @@ def unused_name(name: Hashable, taken: Collection[Hashable]) -> str:
 
 
 def square(
-    values: NDArray[Any], dims: tuple[Hashable, Hashable], labels: xr.Coordinates, name: str
+    values: Any, dims: tuple[Hashable, Hashable], labels: xr.Coordinates, name: str
 ) -> xr.DataArray:
     """Label a node-by-node matrix. The second dimension repeats the first one's index."""
     dim, twin = dims

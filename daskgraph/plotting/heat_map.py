@@ -68,7 +68,7 @@ def score_map(
     scores: xr.DataArray, found: Diagnostics, ax: "Axes | None", colorbar: bool
 ) -> "Axes":
     """Blue for positive scores, as for edges, and red for negative ones."""
-    (positive, side), (negative, _) = pooled(scores, MOST_SQUARES), pooled(-scores, MOST_SQUARES)
+    (positive, side), (negative, _) = (pooled(scores, MOST_SQUARES, sign) for sign in (1, -1))
     squares = np.where(positive >= negative, positive, -negative)
     limit = np.abs(squares).max() or 1
     style = {"cmap": "RdBu", "vmin": -limit, "vmax": limit}

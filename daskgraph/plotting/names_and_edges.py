@@ -61,12 +61,12 @@ def at_edges(matrix: xr.DataArray, ends: tuple[np.ndarray, np.ndarray]) -> np.nd
     return as_sparse(matrix)[ends] if len(ends[0]) else np.empty(0)
 
 
-def pooled(adjacency: xr.DataArray, most: int) -> tuple[np.ndarray, int]:
+def pooled(adjacency: xr.DataArray, most: int, sign: int = 1) -> tuple[np.ndarray, int]:
     """The heaviest edge of each square of nodes, in at most `most` rows; and the squares' side.
 
     Resampling a large matrix as an image would fade or drop its lone edges.
     """
     side, edges = math.ceil(len(adjacency) / most), as_sparse(adjacency).tocoo()
     squares = np.zeros((math.ceil(len(adjacency) / side),) * 2)
-    np.maximum.at(squares, (edges.row // side, edges.col // side), edges.data)
+    np.maximum.at(squares, (edges.row // side, edges.col // side), sign * edges.data)
     return squares, side

@@ -4,15 +4,18 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
+import scipy.sparse
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError
+from daskgraph.labels import labels_along
 from daskgraph.plotting import heat_map, network, notebook
+from daskgraph.plotting.names_and_edges import count_edges
 from daskgraph.results import export, ranking
 from daskgraph.solvers import Diagnostics
+from daskgraph.sparse_matrices import as_sparse
 from daskgraph.storage.location import Location, PathLike
 
 if TYPE_CHECKING:
@@ -40,6 +43,12 @@ class FactorGraph:
         A score for every pair of nodes, before any cut. The edges are among the highest, and a
         negative score means that the two nodes vary oppositely. It is None only in graphs that
         were saved without it.
+
+    Notes
+    -----
+    A large graph from the local solve is stored sparse. Its `adjacency` and `scores` are then
+    lazy: select from them freely, but take the whole with `to_sparse`. Only each node's
+    candidates have a score, and any other pair has 0.
     """
 
     adjacency: xr.DataArray
@@ -60,7 +69,35 @@ class FactorGraph:
     @property
     def n_edges(self) -> int:
         """The number of pairs of nodes that are joined."""
-        return int(np.count_nonzero(self.adjacency.values)) // 2
+        return count_edges(self.adjacency)
+
+    def to_sparse(self) -> scipy.sparse.csr_array:
+        """Give the adjacency as a sparse matrix, whatever the graph's size.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A copy, with the nodes in the order of `adjacency`.
+        """
+        return as_sparse(self.adjacency).copy()
+
+    def degrees(self, *, weighted: bool = True) -> xr.DataArray:
+        """Give each node's degree: the total weight of its edges.
+
+        Parameters
+        ----------
+        weighted : bool, default True
+            False counts the edges instead.
+
+        Returns
+        -------
+        xarray.DataArray
+            One value per node. If the mode was stacked, `.unstack()` makes a map of it.
+        """
+        weights = as_sparse(self.adjacency)
+        totals = (weights if weighted else weights != 0).sum(axis=1)
+        labels = labels_along(self.adjacency.coords, self.mode)
+        return xr.DataArray(totals, labels, [self.mode], name="degree")
 
     def strongest(self, n: int) -> "FactorGraph":
         """Keep the `n` pairs with the highest scores, to choose the graph's density yourself.
@@ -78,7 +115,7 @@ class FactorGraph:
             measured on this graph, and it is not trusted if it has many more edges than this one.
         """
         adjacency = ranking.highest(self._known_scores(), n)
-        found = ranking.recut(self.diagnostics, int(np.count_nonzero(adjacency)) // 2, self.n_edges)
+        found = ranking.recut(self.diagnostics, count_edges(adjacency), self.n_edges)
         return FactorGraph(adjacency, found, scores=self.scores)
 
     def _known_scores(self) -> xr.DataArray:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import scipy.sparse
 import xarray as xr
 
 from daskgraph.labels import (
@@ -16,8 +17,10 @@ from daskgraph.labels import (
 )
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.solvers import Diagnostics
+from daskgraph.sparse_matrices import lazy_dense, stored_sparse
 
 _ENVELOPE = ("daskgraph_format", "format_version")
+_COLUMNS = ("source", "target", "value")
 
 
 def encode(
@@ -30,7 +33,16 @@ def encode(
         labels = labels_along(graph.adjacency.coords, graph.mode)
         if graph.scores is not None:
             matrices.append(graph.scores.rename(_name_of_scores(labels, graph.mode)))
-        group = labelled_group(labels, graph.mode, matrices)
+        sparse = {
+            str(each.name): found for each in matrices if (found := stored_sparse(each)) is not None
+        }
+        group = labelled_group(labels, graph.mode, [m for m in matrices if m.name not in sparse])
+        for name, matrix in sparse.items():
+            group = group.assign(_entries(name, matrix))
+            group.attrs |= {
+                "second_dimension": str(graph.adjacency.dims[1]),
+                "nodes": graph.n_nodes,
+            }
         group.attrs["diagnostics"] = plain(dataclasses.asdict(graph.diagnostics))
         groups[storage_name(graph.mode)] = group
     return {**provenance, "modes": [str(graph.mode) for graph in graphs]}, groups
@@ -47,12 +59,27 @@ def _graph(group: xr.Dataset, mode: str) -> FactorGraph:
     stored = {"adjacency": "adjacency", "stability": "stability"}
     stored["scores"] = _name_of_scores(labels, mode)
     matrices = {
-        name: square(group[key].values, dims, labels, name)
+        name: square(values, dims, labels, name)
         for name, key in stored.items()
-        if key in group
+        if (values := _matrix(group, key)) is not None
     }
     diagnostics = restore_diagnostics(group.attrs["diagnostics"])
     return FactorGraph(diagnostics=diagnostics, **matrices)
+
+
+def _entries(name: str, matrix: scipy.sparse.csr_array) -> dict[str, xr.Variable]:
+    """A symmetric sparse matrix as a list of pairs. No label is saved with "~" before a word."""
+    upper = scipy.sparse.triu(matrix).tocoo()
+    columns = zip(_COLUMNS, (*upper.coords, upper.data), strict=True)
+    return {f"{name}~{column}": xr.Variable(f"{name}~pair", values) for column, values in columns}
+
+
+def _matrix(group: xr.Dataset, name: str) -> Any:
+    if f"{name}~value" not in group:
+        return group[name].values if name in group else None
+    first, second, values = (group[f"{name}~{column}"].values for column in _COLUMNS)
+    upper = scipy.sparse.csr_array((values, (first, second)), (group.attrs["nodes"],) * 2)
+    return lazy_dense(upper + scipy.sparse.triu(upper, 1).T)
 
 
 def _name_of_scores(labels: xr.Coordinates, mode: Hashable) -> str:

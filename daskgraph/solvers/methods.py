@@ -13,7 +13,7 @@ from daskgraph.solvers.auto import choice
 from daskgraph.solvers.published import biglasso, ialm, pgl, spectemp
 from daskgraph.solvers.trust.measures import MAX_MEASURED_NODES
 
-Method = Literal["auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"]
+Method = Literal["auto", "local", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"]
 
 # Memory is counted in float64 matrices of the covariance's size, LAPACK's workspace included.
 USUAL_MATRICES = 24
@@ -33,6 +33,8 @@ class Solver:
 
 SOLVERS: Mapping[str, Solver] = {
     "auto": Solver(choice.solve, peak_matrices=30),
+    # It leaves a small mode to "auto", and takes a larger one before it becomes a Problem.
+    "local": Solver(choice.solve, peak_matrices=8),
     "log": Solver(log.solve, peak_matrices=12),
     "robust": Solver(robust.solve, takes_templates=True),
     "ialm": Solver(ialm.solve, takes_templates=True),

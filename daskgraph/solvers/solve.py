@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError, listing
 from daskgraph.solvers import checks, drivers, log, methods
+from daskgraph.solvers.local import solve as local
 from daskgraph.solvers.mode import ModeInput, PosedMode
 from daskgraph.solvers.problem import Array, Estimate, Problem, agreement, correlations, cut
 from daskgraph.solvers.trust import flaws
@@ -21,6 +22,8 @@ from daskgraph.solvers.trust.verdict import verdict
 NO_OPTIONS: Mapping[str, Any] = MappingProxyType({})
 # If a quick way to the halves' edges agrees this well, a slow one has little to add.
 AGREES_ENOUGH = 0.9
+# Where the local solve finds nothing, the whole covariance of so few nodes still gives a guess.
+MOST_GUESSED_NODES = 500
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,29 @@ def solve_modes(
     `report` is told now and then what share of its limit of work a search has spent.
     """
     methods.check_method(method, options)
+    found = [_by_patches(mode, method) for mode in modes]
+    rest = [mode for mode, solution in zip(modes, found, strict=True) if solution is None]
+    whole = iter(_solve_whole(rest, "auto" if method == "local" else method, options, report))
+    return [solution or next(whole) for solution in found]
+
+
+def _by_patches(mode: ModeInput, method: str) -> Solution | None:
+    """The local solve's graph, if it was asked for, or if "auto" has too few fibres for others."""
+    if not local.suits(mode, method):
+        return None
+    found = local.solve_covariance(mode, method)
+    faint = not found.diagnostics.significant and found.scores.shape[0] <= MOST_GUESSED_NODES
+    if method == "auto" and faint:
+        return None
+    return Solution(found.adjacency.toarray(), found.diagnostics, found.scores.toarray())
+
+
+def _solve_whole(
+    modes: Sequence[ModeInput],
+    method: str,
+    options: Mapping[str, Any],
+    report: Callable[[float], object] | None,
+) -> list[Solution]:
     posed = [PosedMode.of(mode, method == "auto", report) for mode in modes]
     estimates = _estimates([mode.problem for mode in posed], method, options)
     counts = [_count_drivers(*each) for each in zip(posed, estimates, strict=True)]

@@ -5,6 +5,7 @@ negative as positive, however slow or heavy-tailed the series are. So the negati
 strength count the false positive ones there (the mirror of Barber and Candès 2015).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,10 @@ from scipy.special import bdtrc, ndtri
 
 from daskgraph.solvers.local.screening import Patches
 from daskgraph.solvers.log import INDIRECT
-from daskgraph.solvers.problem import Array, Mask
+from daskgraph.solvers.problem import Mask
 
 Nodes = NDArray[np.integer]
+Values = NDArray[np.floating]
 
 MOST_FALSE = 0.2  # the share of false edges at which no cut is worth making
 LEVEL = 0.01  # the chance that noise is called significant
@@ -29,11 +31,16 @@ class Pairs:
 
     first: Nodes
     second: Nodes
-    scores: Array
-    correlations: Array
+    scores: Values
+    correlations: Values
 
     @classmethod
-    def from_centres(cls, patches: Patches, scored: Array) -> "Pairs":
+    def none(cls) -> "Pairs":
+        """The pairs of a mode with too few nodes to have any."""
+        return cls.from_centres(np.empty((0, 2), np.int32), np.empty((0, 1, 2)))
+
+    @classmethod
+    def from_centres(cls, patches: Patches, scored: Values) -> "Pairs":
         """Each patch's node, paired with each of its candidates."""
         first = np.repeat(patches[:, 0], patches.shape[1] - 1)
         return cls(first, patches[:, 1:].ravel(), scored[..., 0].ravel(), scored[..., 1].ravel())
@@ -55,11 +62,11 @@ class Pairs:
         upper = csr_array((self.scores[chosen], ends), (n_nodes, n_nodes))
         return upper + upper.T
 
-    def sizes(self) -> Array:
+    def sizes(self) -> Values:
         """The size of each score, or zero if it only corrects a correlation of the other sign."""
         return np.where(self.scores * self.correlations > 0, np.abs(self.scores), 0)
 
-    def heaviest(self, n_nodes: int) -> Array:
+    def heaviest(self, n_nodes: int) -> Values:
         """The largest size at each node."""
         largest, sizes = np.zeros(n_nodes, self.scores.dtype), self.sizes()
         np.maximum.at(largest, self.first, sizes)
@@ -79,6 +86,8 @@ class Cut:
 
 def select(pairs: Pairs, n_nodes: int, n_fibres: float | None) -> Cut:
     """Keep the pairs that stand clear of the noise, unless they only echo heavier ones."""
+    if not len(pairs.scores):
+        return Cut(np.empty(0, bool), False, 0, False)
     heaviest = pairs.heaviest(n_nodes)
     clear, heavy, mirrored = _clear_and_heavy(pairs, heaviest, n_fibres)
     positive = clear & (pairs.scores > 0)
@@ -93,7 +102,7 @@ def select(pairs: Pairs, n_nodes: int, n_fibres: float | None) -> Cut:
     return Cut(chosen, bool(significant), false / max(found, 1), bool(lopsided))
 
 
-def agreement(halves: list[Pairs], heaviest: Array, n_fibres: float) -> float:
+def agreement(halves: Sequence[Pairs], heaviest: Values, n_fibres: float) -> float:
     """The F1 score between the heavy edges that each half of the samples gives the same patches."""
     found = []
     for half in halves:
@@ -103,7 +112,7 @@ def agreement(halves: list[Pairs], heaviest: Array, n_fibres: float) -> float:
 
 
 def _clear_and_heavy(
-    pairs: Pairs, heaviest: Array, n_fibres: float | None
+    pairs: Pairs, heaviest: Values, n_fibres: float | None
 ) -> tuple[Mask, Mask, Mask]:
     """Mark the pairs above the cut, the locally heavy ones, and those that the mirror counted."""
     sizes, correlations = pairs.sizes(), np.abs(pairs.correlations)
@@ -117,14 +126,14 @@ def _clear_and_heavy(
     return strengths >= _best_cut(strengths[mirrored], pairs.scores[mirrored] > 0), heavy, mirrored
 
 
-def _beyond_doubt(pairs: Pairs, heaviest: Array, n_fibres: float | None) -> Mask:
+def _beyond_doubt(pairs: Pairs, heaviest: Values, n_fibres: float | None) -> Mask:
     """Mark the pairs that are too strong for any noise, and too heavy for a third neighbour."""
     least = -ndtri(1 / len(heaviest) ** 2) / np.sqrt(n_fibres) if n_fibres else 0
     scale = np.minimum(heaviest[pairs.first], heaviest[pairs.second])
     return pairs.scores > np.maximum(least, INDIRECT**2 * scale)
 
 
-def _best_cut(strengths: Array, positive: Mask) -> float:
+def _best_cut(strengths: Values, positive: Mask) -> float:
     """The least strength of an edge, chosen for the highest F1 score that the mirror expects."""
     order = np.argsort(-strengths, kind="stable")
     found, false = positive[order].cumsum(), (~positive[order]).cumsum()

@@ -14,7 +14,8 @@ Rows = NDArray[np.float32]  # one row per node, whose inner products are the cor
 Candidates = NDArray[np.int64]  # one row per node, in no order
 Patches = NDArray[np.int32]  # one row per node: itself, then its candidates
 
-CANDIDATES = 32  # more add noise to a node's scores, and fewer cut its neighbourhood short
+# More add noise to a node's scores, and fewer cut its neighbourhood short. BLAS favours 32 in all.
+CANDIDATES = 31
 FIBRES_PER_CANDIDATE = 4  # keeps the covariance of a patch far from singular
 TILE = 1024  # nodes along a side: near BLAS's best rate, and the result stays in cache
 EMPTY = -1
