@@ -2,12 +2,13 @@
 # Learn on several nodes in one job. MPI starts a scheduler on rank 0 and a worker on each other.
 #
 #   source tls.sh
-#   INTERFACE=ib0 sbatch mpi.sbatch OUTPUT SOURCE --sample-dims time [more flags]
+#   INTERFACE=ib0 sbatch --mem-per-cpu=2G mpi.sbatch OUTPUT SOURCE --sample-dims time [more flags]
+#
+# Ask for memory with --mem-per-cpu or with --mem. No line below does, as Slurm refuses both at once.
 #
 #SBATCH --job-name=daskgraph-mpi
 #SBATCH --ntasks=8
 #SBATCH --cpus-per-task=8
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=04:00:00
 set -eu
 output=${1:?give the output, then the source and its flags}

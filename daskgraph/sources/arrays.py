@@ -1,5 +1,6 @@
 """Choose how to get at an array's values: in memory, straight from its store, or through Dask."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from daskgraph.sources.boxes import as_box
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, reader_for
 from daskgraph.sources.zarr.local_chunks import PlainArray
+from daskgraph.sources.zarr.shards import ShardedArray
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import (
     holder_key,
@@ -29,6 +31,8 @@ from daskgraph.storage.private_names import (
     with_literals,
 )
 
+_LARGEST_WHOLE_SHARD = 2**28  # bytes; a task needs four times what it reads at once
+
 
 def from_variable(variable: xr.Variable, location: Location | None) -> Source:
     """Wrap xarray's values, which may be in memory, in Dask or still in their file."""
@@ -38,11 +42,18 @@ def from_variable(variable: xr.Variable, location: Location | None) -> Source:
     if preferred := variable.encoding.get("preferred_chunks"):
         # By position, since a rename leaves these under the old names.
         sizes, axes = list(preferred.values()), stored_axes(variable)
+        if reader.stored is not None and _shard_bytes(reader.stored) > _LARGEST_WHOLE_SHARD:
+            sizes = list(reader.stored.chunks)  # newer xarray would have each shard read whole
         if len(sizes) == len(innermost(variable).shape):
             pairs = zip(variable.dims, axes, strict=True)
             preferred = {dim: sizes[axis] for dim, axis in pairs if axis is not None}
         return _from_reader(reader, variable.dtype, [preferred.get(dim) for dim in variable.dims])
     return _from_reader(reader, variable.dtype)
+
+
+def _shard_bytes(array: zarr.Array) -> int:
+    is_regular = isinstance(array, ShardedArray)
+    return math.prod(array.shards or ()) * array.dtype.itemsize if is_regular else 0
 
 
 def from_array(array: Any, dims: tuple[Hashable, ...], location: Location | None = None) -> Source:

@@ -93,18 +93,18 @@ def test_jobqueue_replaces_workers_that_retire(slurm, store, expected, tmp_path)
     wait_until(lambda: not slurm.active_jobs(), seconds=60)
 
 
-@pytest.mark.parametrize(("flags", "limit"), [((), "2.00 GiB"), (("--mem=3G",), "1.00 GiB")])
-def test_mpi(slurm, private_network, store, expected, tmp_path, flags, limit):
+@pytest.mark.parametrize(("flag", "limit"), [("--mem-per-cpu=1G", "8.00"), ("--mem=6G", "2.00")])
+def test_mpi(slurm, private_network, store, expected, tmp_path, flag, limit):
     if not private_network:
         pytest.skip("mpiexec listens on every address, and no private network can be made here")
     assert shutil.which("dask-mpi"), 'This needs the "mpi" extra.'
     assert shutil.which("mpiexec"), "This needs an MPI, as from: pip install mpich"
-    recipe = (*flags, DEPLOY / "mpi.sbatch", OUTPUT, store, *SAMPLES)
+    recipe = (flag, DEPLOY / "mpi.sbatch", OUTPUT, store, *SAMPLES)
     submitted = slurm.run(*WITH_TLS, "sbatch", "--parsable", "--ntasks=3", *recipe, cwd=tmp_path)
     assert final_state(slurm, submitted.split()[-1], tmp_path) == "COMPLETED", logs(tmp_path)
     assert "Joined the scheduler at tls://127.0.0." in logs(tmp_path)
     assert "Workers: 2." in logs(tmp_path)
-    assert re.search(f"Memory: +{limit}", logs(tmp_path))
+    assert re.search(f"Memory: +{limit} GiB", logs(tmp_path))
     assert "BAD TERMINATION" not in logs(tmp_path)
     assert not list(tmp_path.glob("scheduler-*.json"))
     assert_same_graphs(tmp_path / OUTPUT, expected)

@@ -59,11 +59,12 @@ def test_labels_survive(tmp_path, data):
         assert len(xr.open_datatree(tmp_path / name, engine="zarr").load().children) >= len(graphs)
 
 
-@pytest.mark.parametrize("data", LABELLED.values(), ids=LABELLED)
-def test_labels_survive_a_remote_overwrite_that_is_cut_short(tmp_path, data, monkeypatch):
+@pytest.mark.parametrize("labels", ["text", "objects", "noleap"])
+def test_labels_survive_a_remote_overwrite_that_is_cut_short(tmp_path, labels, monkeypatch):
     def refuse(_):
         raise PermissionError
 
+    data = LABELLED[labels]
     url, covariances = f"memory://{tmp_path.name}/c", dg.mode_covariances(data, sample_dims="time")
     dg.learn(covariances, method="log", modes=data.dims[1]).save(url)
     monkeypatch.setattr("daskgraph.storage.object_store.remove", refuse)

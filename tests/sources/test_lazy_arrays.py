@@ -124,12 +124,18 @@ def test_a_lazy_array_keeps_its_chunks_under_any_names(path, tmp_path):
             assert tuple(chunks[0] for chunks in open_source(data).chunks) == sizes
 
 
+def test_a_shard_larger_than_the_budget_is_read_in_parts(tmp_path):
+    layout = {"shape": (10**6, 60, 50), "chunks": (100, 60, 50), "shards": (10**5, 60, 50)}
+    zarr.open_group(tmp_path).create_array("x", dtype="f4", dimension_names=DATA.dims, **layout)
+    assert open_source(tmp_path).chunks[0][0] == 100
+
+
 @needs_newer_zarr
 def test_an_arrays_own_configuration_is_kept(path):
     shutil.rmtree(path / "x/c/3")
     strict = zarr.open_array(path / "x").with_config({"read_missing_chunks": False})
     for source in (strict, da.from_zarr(strict) + 1):
-        with pytest.raises(OSError, match="chunk 3/0/0"):
+        with pytest.raises(OSError, match=r"chunk 3/./0"):
             dg.mode_covariances(source, sample_dims=0)
 
 

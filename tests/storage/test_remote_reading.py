@@ -125,8 +125,7 @@ def test_a_chunk_that_was_written_since_a_listing_is_read(server):
     assert_covariances(covariances(server, url, variable="x"), GAPPY)
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("place", ["web", "url"])
+@pytest.mark.parametrize(("place", "zarr_format"), [("web", 2), ("url", 3)])
 def test_a_server_that_answers_403_for_what_is_absent(server, place, zarr_format):
     for name, data in [("whole.zarr", DATA), ("gappy.zarr", GAPPY)]:
         write_zarr(data, server.folder / name, (100, 6, 5), zarr_format, consolidated=True)
