@@ -10,6 +10,7 @@ from daskgraph.solvers.auto.search import MAX_MISFIT
 from daskgraph.solvers.mode import PosedMode
 from daskgraph.solvers.problem import Array, Estimate, Problem, agreement
 from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.measures import splits_into_twins
 
 # Variances this far apart are more likely a matter of units than of the graph.
 UNEQUAL_VARIANCES = 1e3
@@ -83,7 +84,7 @@ def of_model(found: Diagnostics, problem: Problem, estimate: Estimate) -> Iterat
     fits = found.stage in ("filter", "markov") or (found.misfit or np.inf) <= MAX_MISFIT
     if found.significant is False:
         return
-    if found.ambiguous and found.stationary is not False:
+    if found.ambiguous and (found.stationary is not False or splits_into_twins(problem)):
         message = (
             "The graph is ambiguous, and not to be trusted: a clearly different one would explain "
             "the covariance as well. Bipartite factors of a Kronecker product, such as paths, are "

@@ -30,7 +30,7 @@ def measured(
         misfit=None if misfit is None or problem.n_samples is None else float(misfit),
         repeated_eigenvalues=_count_repeated(problem),
         too_few_samples=_has_too_few_samples(problem, estimate.weights, log_covariance),
-        ambiguous=found.ambiguous or _splits_into_twins(problem),
+        ambiguous=found.ambiguous or splits_into_twins(problem),
     )
 
 
@@ -62,7 +62,7 @@ def _count_repeated(problem: Problem) -> int:
     return int(np.count_nonzero(np.r_[close, False] | np.r_[False, close]))
 
 
-def _splits_into_twins(problem: Problem) -> bool:
+def splits_into_twins(problem: Problem) -> bool:
     """Whether the nodes form two uncorrelated groups with the same leading eigenvalue.
 
     A bipartite graph under an even filter looks like this, and so do two separate graphs.
