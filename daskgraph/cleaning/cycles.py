@@ -2,10 +2,9 @@
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import convolve1d
 from scipy.optimize import minimize_scalar
 
-from daskgraph.streaming.batches import Array
+from daskgraph.streaming.batches import Array, Indices
 
 MOST_CYCLES = 6  # a day and a year, with two overtones each
 _COMPONENTS = 4  # a cycle of any phases takes two
@@ -14,6 +13,7 @@ _MOST_STEPS = 2**19  # a longer record is searched at coarser steps, so that thi
 _PADDING = 2
 _CLEARANCE, _NEIGHBOURS = 3, 12  # in resolvable frequencies, on each side of a peak
 _FALSE_ALARMS = 1e-3
+_CANDIDATES = 256
 
 
 def strongest_cycle(signals: Array, times: Array, others: Array) -> float | None:
@@ -31,23 +31,10 @@ def strongest_cycle(signals: Array, times: Array, others: Array) -> float | None
     grid = np.zeros((_COMPONENTS, scipy.fft.next_fast_len(_PADDING * length, real=True)), "f4")
     np.add.at(grid.T[:, : series.shape[1]], np.rint(times / coarse).astype(np.intp), series)
     power = np.square(np.abs(scipy.fft.rfft(grid))).sum(axis=0)
-    window = np.ones(2 * _PADDING * _NEIGHBOURS + 1)
-    window[
-        _PADDING * (_NEIGHBOURS - _CLEARANCE) + 1 : _PADDING * (_CLEARANCE - _NEIGHBOURS) - 1
-    ] = 0
-    # Judged as the spectrum of differences, a wandering level has no peak among the slowest waves.
-    bins = np.arange(len(power))
-    changes = power * np.sin(np.pi * bins / grid.shape[1]) ** 2
-    sums, counts = (
-        convolve1d(each, window, mode="constant") for each in (changes, np.ones(len(bins)))
-    )
-    # Of noise, a power exceeds r times the mean of m others with probability (1 + r/m)^-m.
-    others_count = 2 * (_NEIGHBOURS - _CLEARANCE)
-    ratio = others_count * ((length / _FALSE_ALARMS) ** (1 / others_count) - 1)
-    peaks = np.flatnonzero((changes * counts > ratio * sums) & (bins >= _PADDING * _LEAST_REPEATS))
+    peaks = _sharp_peaks(power, length)
     if not len(peaks):
         return None
-    best, spacing = peaks[power[peaks].argmax()], 1 / (coarse * grid.shape[1])
+    best, spacing = peaks[0], 1 / (coarse * grid.shape[1])
 
     def left(position: float) -> float:
         phases = 2 * np.pi * position * spacing * times
@@ -56,6 +43,24 @@ def strongest_cycle(signals: Array, times: Array, others: Array) -> float | None
 
     found = minimize_scalar(left, bounds=(best - 1, best + 1), options={"xatol": 1e-4})
     return min(float(found.x * spacing), 0.5)
+
+
+def _sharp_peaks(power: Array, length: int) -> Indices:
+    """Return the bins that stand far above their neighbours, the strongest first."""
+    first = round(_PADDING * _LEAST_REPEATS)
+    bins = first + np.argsort(-power[first:])[:_CANDIDATES]
+    # Judged as the spectrum of differences, a wandering level has no peak among the slowest waves.
+    changes = power * np.sin(np.linspace(0, np.pi / 2, len(power))) ** 2
+    offsets = np.arange(_PADDING * _CLEARANCE, _PADDING * _NEIGHBOURS)
+    around = bins[:, np.newaxis] + np.r_[-offsets, offsets]
+    around = np.where(
+        (around < 1) | (around >= len(power)), 2 * bins[:, np.newaxis] - around, around
+    )
+    # Two powers of noise in three lie under about their mean. Unlike that, this ignores overtones.
+    background = np.quantile(changes[around], 2 / 3, axis=1)
+    # Of noise, a power exceeds r times the mean of m others with probability (1 + r/m)^-m.
+    ratio = _NEIGHBOURS * ((length / _FALSE_ALARMS) ** (1 / _NEIGHBOURS) - 1)
+    return bins[changes[bins] > ratio * background]
 
 
 def _leading_components(signals: Array) -> Array:

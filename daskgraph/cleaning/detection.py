@@ -76,7 +76,8 @@ def examine(values: Array, samples: Indices, recipe: Recipe, most_cycles: int) -
     gain = (variance - trendless[1]) / np.where(trendless[1] > 0, trendless[1], np.inf)
     independent = _independent(series, lag_one, length)
     chance = regression.TREND_DEGREE * _BEYOND_CHANCE / independent
-    found["trend"] = (gain > NOTICEABLE + chance) & (independent > _STRETCHES) & ~found["shifts"]
+    is_known = independent > min(_STRETCHES, len(series) / 2)  # or any wander would be a trend
+    found["trend"] = (gain > NOTICEABLE + chance) & is_known & ~found["shifts"]
     found["memory"] = (lag_one > _LONG_MEMORY) & ~found["shifts"]
     shared = np.average(lag_one, weights=trendless[1]) if trendless[1].any() else 0.0
     frequencies = design.frequencies[len(recipe.given.frequencies) :]
@@ -148,11 +149,12 @@ def _fill_values(values: Array) -> tuple[float, ...]:
         cells = values[:, (values == value).any(axis=0)][:, :32]
         rest = np.where((cells == value) | np.isin(cells, found), np.nan, cells)
         centre, reach = centre_and_reach(rest)
-        # The long tail of counts or rainfall also recurs, but has neighbours nearly as far out.
-        near = np.abs(rest - value) < reach / 2
-        alone = near.sum(axis=0) <= np.count_nonzero(cells == value, axis=0) // 10
         judged = np.isfinite(reach)
-        if judged.any() and np.mean((alone & (np.abs(value - centre) > 2 * reach))[judged]) > 0.5:
+        if not judged.any() or np.median((np.abs(value - centre) / reach)[judged]) < 2:
+            continue
+        # The long tail of counts or rainfall also recurs, but so do the values around it.
+        near = np.abs(values - value) < np.median(np.abs(value - centre)[judged]) / 10
+        if np.count_nonzero(near) < 1.25 * np.count_nonzero(values == value):
             found.append(float(value))
     return tuple(sorted(found))
 
@@ -184,7 +186,7 @@ def _independent(series: Array, lag_one: Array, length: int) -> Array:
 
 def _shifts(series: Array, pairs: Mask, length: int) -> Mask:
     """Mark the cells whose level differs between stretches by more than their memory explains."""
-    stretches = min(_STRETCHES, len(series) // _LEAST_STRETCH)
+    stretches = max(1, min(_STRETCHES, len(series) // _LEAST_STRETCH))
     member = np.arange(len(series)) * stretches // len(series)
     starts = member.searchsorted(np.arange(stretches))
     counts = np.add.reduceat(~np.isnan(series), starts, dtype=float)

@@ -8,7 +8,7 @@ import numpy as np
 from daskgraph.cleaning import evidence
 from daskgraph.cleaning.detection import NOTICEABLE, Mask, Symptoms, examine, uneven_overlap
 from daskgraph.cleaning.options import Cleaning
-from daskgraph.cleaning.probe import LEAST_SAMPLES, Probe
+from daskgraph.cleaning.probe import Probe
 from daskgraph.cleaning.recipe import Recipe
 from daskgraph.cleaning.timeline import Timeline
 from daskgraph.errors import listing
@@ -17,6 +17,7 @@ from daskgraph.streaming.batches import Array, Indices
 
 # A mend throws information away if the halves agree this much less after it, and then poorly.
 _LOSS, _POORLY = 0.1, 0.8
+_LEAST_EXAMINED = 12  # samples
 _BY_CHANCE = ("outliers", "memory")  # these differ between the halves, which can so refute them
 # Normal noise spans ten deviations in a million values. The rest allows for a louder cell.
 _WIDEST_RANGE = 20
@@ -53,7 +54,7 @@ def judge(
     most_cycles: int,
 ) -> Findings:
     """Examine the probe's `values`, and the `extremes` of all cells."""
-    if len(values) < LEAST_SAMPLES:
+    if len(values) < _LEAST_EXAMINED:
         return Findings(recipe.taking(set(cleaning.steps) - {"drivers", "memory"}), {})
     symptoms = examine(values, probe.samples, recipe, most_cycles)
     present = ~np.isnan(values)
