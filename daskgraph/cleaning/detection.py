@@ -49,22 +49,7 @@ def examine(values: Array, samples: Indices, recipe: Recipe, most_cycles: int) -
 
     design = recipe.given
     variance = _fit(design, tame, samples)[1]
-    trendless = _fit(replace(design, trend=True), tame, samples)
-    found["cycles"] = np.zeros(values.shape[1], bool)
-    for _ in range(most_cycles):
-        signals = _zeroed(trendless[0]) / np.sqrt(np.where(variance > 0, variance, np.inf))
-        known = replace(design, trend=True)
-        frequency = strongest_cycle(signals, recipe.timeline.time(samples), known(samples))
-        if frequency is None:
-            break
-        wider = replace(known, frequencies=(*known.frequencies, frequency))
-        after = _fit(wider, tame, samples)
-        # Measured against what is left, a second cycle or an overtone counts as the first does.
-        shows = trendless[1] - after[1] > (NOTICEABLE + 2 * _BEYOND_CHANCE / len(tame)) * after[1]
-        if not shows.any():
-            break
-        found["cycles"] |= shows
-        design, trendless = replace(wider, trend=False), after
+    design, trendless, found["cycles"] = _cycles(design, tame, samples, variance, most_cycles)
     if found["cycles"].any():
         variance = _fit(design, tame, samples)[1]
 
@@ -93,6 +78,26 @@ def examine(values: Array, samples: Indices, recipe: Recipe, most_cycles: int) -
         found["outliers"] = _outliers(values - centre, far)
     shown = {kind: cells for kind, cells in found.items() if cells.any()}
     return Symptoms(recipe, shown, reach / OUTLYING)
+
+
+def _cycles(
+    design: Design, values: Array, samples: Indices, variance: Array, most: int
+) -> tuple[Design, tuple[Array, Array], Mask]:
+    """Return the design with the cycles found, its fit beside a trend, and the cells with any."""
+    design, cells = replace(design, trend=True), np.zeros(values.shape[1], bool)
+    fit, times = _fit(design, values, samples), design.timeline.time(samples)
+    for _ in range(most):
+        signals = _zeroed(fit[0]) / np.sqrt(np.where(variance > 0, variance, np.inf))
+        if (frequency := strongest_cycle(signals, times, design(samples))) is None:
+            break
+        wider = replace(design, frequencies=(*design.frequencies, frequency))
+        after = _fit(wider, values, samples)
+        # Measured against what is left, a second cycle or an overtone counts as the first does.
+        shows = fit[1] - after[1] > (NOTICEABLE + 2 * _BEYOND_CHANCE / len(values)) * after[1]
+        if not shows.any():
+            break
+        design, fit, cells = wider, after, cells | shows
+    return replace(design, trend=False), fit, cells
 
 
 def uneven_overlap(present: Mask) -> Mask:
@@ -149,8 +154,12 @@ def _fill_values(values: Array) -> tuple[float, ...]:
         cells = values[:, (values == value).any(axis=0)][:, :32]
         rest = np.where((cells == value) | np.isin(cells, found), np.nan, cells)
         centre, reach = centre_and_reach(rest)
-        judged = np.isfinite(reach)
-        if not judged.any() or np.median((np.abs(value - centre) / reach)[judged]) < 2:
+        # Rain is mostly zero, and has no robust spread. Its range on this value's side serves.
+        low, high = np.fmin.reduce(rest, axis=0) - centre, np.fmax.reduce(rest, axis=0) - centre
+        extent = np.where(value < centre, -low, high) + (high - low) / 20
+        reach = np.where(np.isfinite(reach), reach, OUTLYING * extent)
+        judged = reach > 0
+        if not judged.any() or np.median(np.abs(value - centre)[judged] / reach[judged]) < 2:
             continue
         # The long tail of counts or rainfall also recurs, but so do the values around it.
         near = np.abs(values - value) < np.median(np.abs(value - centre)[judged]) / 10

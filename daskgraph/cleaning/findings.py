@@ -1,6 +1,7 @@
 """Decide from a group's probe what to mend, and put the flaws that remain into words."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,9 @@ from daskgraph.streaming.batches import Array, Indices
 # A mend throws information away if the halves agree this much less after it, and then poorly.
 _LOSS, _POORLY = 0.1, 0.8
 _LEAST_EXAMINED = 12  # samples
-_BY_CHANCE = ("outliers", "memory")  # these differ between the halves, which can so refute them
+# A flaw stands, however well the halves agree, if its mend keeps fewer of the edges than this.
+# Spikes and memory mostly give each half other false edges, so the halves may refute more of them.
+_STANDS, _STANDS_BY_CHANCE, _BY_CHANCE = 0.85, 0.8, ("outliers", "memory")
 # Normal noise spans ten deviations in a million values. The rest allows for a louder cell.
 _WIDEST_RANGE = 20
 
@@ -43,6 +46,10 @@ class Mode:
     fibres: Indices  # the probe's columns, as fibres by nodes
     labels: Sequence[str]  # of all the mode's nodes
 
+    def nodes(self, probe: Probe, shape: tuple[int, ...]) -> Indices:
+        """Return the nodes that the probe has, given the shape of all cells."""
+        return np.unravel_index(probe.cells[self.fibres[0]], shape)[self.axis]
+
 
 def judge(
     probe: Probe,
@@ -62,54 +69,64 @@ def judge(
     fills, far, unseen = _wide_cells(probe, values, extremes, modes, symptoms)
     recipe = replace(symptoms.recipe, fill_values=symptoms.recipe.fill_values + fills)
 
-    def residuals(steps: set[str]) -> Array:
+    @functools.cache
+    def residuals(steps: frozenset[str]) -> Array:
         return recipe.taking(steps).residuals(values, probe.samples)
 
-    steps, patches = {_step(kind) for kind in symptoms.cells}, {}
-    if steps:
-        mended, flawed = residuals(steps), np.any(list(symptoms.cells.values()), axis=0)
-        for mode in modes:
-            seeds = np.flatnonzero(flawed[mode.fibres].any(axis=0))
-            if len(seeds) and mode.fibres.shape[1] >= 3:
-                patches[mode.name] = evidence.patch(mended, mode.fibres, seeds)
-        # Heavy tails and slow changes can be the very signal, as in floods or blood flow.
-        doubtful = {"memory", "shifts"} | ({"outliers"} if not recipe.fill_values else set())
-        for step in sorted(steps & doubtful) if patches else ():
-            after = evidence.reproducibility(mended, list(patches.values()))
-            if after < _POORLY:
-                without = residuals(steps - {step})
-                if evidence.reproducibility(without, list(patches.values())) > after + _LOSS:
-                    steps, mended = steps - {step}, without
-
-    taken = set(cleaning.steps) - {"drivers"}
+    steps = frozenset(map(_step, symptoms.cells))
+    patches = _patches(residuals(steps), modes, symptoms) if steps else {}
+    steps = _helpful(steps, residuals, list(patches.values()), bool(recipe.fill_values))
+    taken = frozenset(cleaning.steps) - {"drivers"}
     if cleaning.automatic:
         taken |= steps | {"outliers"} if unseen else steps
         taken |= {"outages"} if any(nodes.any() for nodes in outages.values()) else set()
-    left = {k: cells for k, cells in symptoms.cells.items() if _step(k) in steps - taken}
-    versions = (residuals(taken), residuals(taken | steps) if taken else mended) if left else None
+    left = {kind: cells for kind, cells in symptoms.cells.items() if _step(kind) in steps - taken}
 
-    flaws: dict[str, tuple[Flaw, ...]] = {}
+    flaws = {}
     for mode in modes:
-        nodes = np.unravel_index(probe.cells[mode.fibres[0]], far.shape)[mode.axis]
-        where: dict[str, Indices] = {}
-        fibres = patches.get(mode.name)
-        if (
-            versions
-            and fibres is not None
-            and evidence.similarity(*versions, fibres) < evidence.UNCHANGED
-        ):
-            where = {kind: nodes[cells[mode.fibres].any(axis=0)] for kind, cells in left.items()}
+        nodes, kept = mode.nodes(probe, far.shape), 1.0
+        if left and mode.name in patches:
+            versions = residuals(taken), residuals(taken | steps)
+            kept = evidence.similarity(*versions, patches[mode.name])
+        changed = left.items() if kept < evidence.UNCHANGED else ()
+        where = {kind: nodes[cells[mode.fibres].any(axis=0)] for kind, cells in changed}
+        stands = {k: kept < (_STANDS_BY_CHANCE if k in _BY_CHANCE else _STANDS) for k in where}
         kind = "fill values" if recipe.fill_values else "outliers"
         if kind in where or (unseen and "outliers" not in taken):
             where[kind] = np.union1d(where.get(kind, nodes[:0]), far.nonzero()[mode.axis])
+            stands[kind] = kind == "fill values" or stands.get(kind, False)
         if "outages" not in taken:
-            where["outages"] = nodes[outages[mode.name]]
+            where["outages"], stands["outages"] = nodes[outages[mode.name]], True
         flaws[str(mode.name)] = tuple(
-            _flaw(kind, _place(at, len(nodes), mode.labels), recipe)
+            Flaw(kind, _message(kind, _place(at, len(nodes), mode.labels), recipe), stands[kind])
             for kind, at in where.items()
             if len(at)
         )
     return Findings(recipe.taking(taken), flaws)
+
+
+def _patches(mended: Array, modes: Sequence[Mode], symptoms: Symptoms) -> dict[Hashable, Indices]:
+    """Choose in each mode the nodes, around the flawed ones, whose graph is the evidence."""
+    flawed = np.any(list(symptoms.cells.values()), axis=0)
+    seeds = {mode: np.flatnonzero(flawed[mode.fibres].any(axis=0)) for mode in modes}
+    return {
+        mode.name: evidence.patch(mended, mode.fibres, nodes)
+        for mode, nodes in seeds.items()
+        if len(nodes) and mode.fibres.shape[1] >= 3
+    }
+
+
+def _helpful(
+    steps: frozenset[str], residuals: Callable, patches: Sequence[Indices], has_fills: bool
+) -> frozenset[str]:
+    """Leave out the steps that lose signal: it can be the heavy tails, or the slow changes."""
+    doubtful = {"memory", "shifts"} if has_fills else {"memory", "shifts", "outliers"}
+    for step in sorted(steps & doubtful) if patches else ():
+        if (after := evidence.reproducibility(residuals(steps), patches)) >= _POORLY:
+            break
+        if evidence.reproducibility(residuals(steps - {step}), patches) > after + _LOSS:
+            steps -= {step}
+    return steps
 
 
 def _step(kind: str) -> str:
@@ -133,8 +150,7 @@ def _wide_cells(
     typical = np.zeros(least.shape)
     for mode in modes:
         by_node = np.full(least.shape[mode.axis], deviations.max())
-        nodes = np.unravel_index(probe.cells[mode.fibres[0]], least.shape)[mode.axis]
-        by_node[nodes] = deviations[mode.fibres].max(axis=0)
+        by_node[mode.nodes(probe, least.shape)] = deviations[mode.fibres].max(axis=0)
         others = [axis for axis in range(least.ndim) if axis != mode.axis]
         typical = np.maximum(typical, np.expand_dims(by_node, others))
     typical.flat[probe.cells] = deviations
@@ -166,7 +182,7 @@ def _period(steps: float, timeline: Timeline) -> str:
     return f"{seconds / units[unit]:.4g} {unit}"
 
 
-def _flaw(kind: str, place: str, recipe: Recipe) -> Flaw:
+def _message(kind: str, place: str, recipe: Recipe) -> str:
     periods = ", ".join(_period(1 / each, recipe.timeline) for each in recipe.frequencies[:3])
     fills = " and ".join(f"{value:g}" for value in recipe.fill_values)
     what = {
@@ -179,4 +195,4 @@ def _flaw(kind: str, place: str, recipe: Recipe) -> Flaw:
         "outages": "There are outages, in which some nodes have gaps while others go on, at",
     }[kind]
     fix = f'To mend it, pass clean=True, or clean=["{_step(kind)}"] for this step alone.'
-    return Flaw(kind, f"{what} {place}. That can give false edges. {fix}", kind not in _BY_CHANCE)
+    return f"{what} {place}. That can give false edges. {fix}"

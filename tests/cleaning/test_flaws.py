@@ -122,10 +122,14 @@ def test_a_fill_value_in_a_few_cells_of_a_large_grid_is_found():
 
 
 @pytest.mark.parametrize("draw", ["poisson", "standard_exponential"])
-def test_counts_and_rain_have_no_fill_value(draw):
+def test_counts_and_rain_have_no_fill_value_unless_they_do(draw):
     values = getattr(np.random.default_rng(0), draw)(size=(3000, 12))
-    found = dg.mode_covariances(np.where(values > 1, values, 0), sample_dims=0, clean=True)
-    assert not any("fill" in text for text in found.provenance["cleaned"])
+    values = np.where(values > 2, values, 0.0)
+    for has_fill in (False, True):
+        cleaned = dg.mode_covariances(values, sample_dims=0, clean=True).provenance["cleaned"]
+        assert any("fill values -99.0 and" in text for text in cleaned) == has_fill
+        assert any("fill" in text for text in cleaned) == has_fill
+        values[::400, 3] = -99
 
 
 def test_a_cycle_that_is_slower_than_the_merged_parts_is_found():
