@@ -1,12 +1,13 @@
 """The NumPy kernel: fold batches into sums. It overwrites the batches that it is given."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from daskgraph.covariance import fibre_sums
-from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, mode_gram, node_sums
+from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, node_sums
+from daskgraph.covariance.syrk import add_to_upper, mirror
 from daskgraph.streaming.anomalies import Transform
 from daskgraph.streaming.batches import (
     Indices,
@@ -17,8 +18,14 @@ from daskgraph.streaming.batches import (
     zero_gaps,
 )
 
+# A matrix is worth a call of its own if it has enough fibres to outweigh going over the Gram
+# matrix, and enough products to outweigh the call.
+_THINNEST, _LEAST_PRODUCTS = 256, 2**22
+
 
 def _cell_sums(scratch: Scratch, batch: Array) -> Array:
+    if batch.shape[1] == 1:  # as for large maps, where a product with one 1 would be slow
+        return batch
     sums = scratch.array("result", batch.shape[::2])
     return np.matmul(np.ones(batch.shape[1]), batch, out=sums)[:, np.newaxis]
 
@@ -27,20 +34,20 @@ def _cell_products(scratch: Scratch, first: Array, second: Array) -> Array:
     return np.einsum("atr,atr->ar", first, second, out=scratch.array("result", first.shape[::2]))
 
 
-def _gram(scratch: Scratch, batch: Array, size: int, inner: int) -> Array:
-    """Return X Xᵀ along the axis of `size` nodes that has `inner` values after it in memory."""
-    fibres = batch.reshape(-1, size, inner).transpose(1, 0, 2)
-    if fibres.shape[1] > 1 and inner > 1:  # the first and last axes unfold as views
-        copy = scratch.array("unfolded", fibres.shape)
-        np.copyto(copy, fibres)
-        fibres = copy
-    unfolded = fibres.reshape(size, -1)
-    # NumPy sees that both operands are one matrix, and calls the symmetric product `syrk`.
-    return np.matmul(unfolded, unfolded.T, out=scratch.array("result", (size, size)))
+def _unfolded(scratch: Scratch, fibres: Array) -> Iterable[Array]:
+    """Turn (outer, nodes, inner) into matrices with a row for each node, copying only if needed."""
+    outer, size, inner = fibres.shape
+    if inner == 1:
+        return [fibres[..., 0].T]
+    if outer == 1 or (inner >= _THINNEST and size * size * inner >= _LEAST_PRODUCTS):
+        return fibres
+    copy = scratch.array("unfolded", (size, outer, inner))
+    np.copyto(copy, fibres.transpose(1, 0, 2))
+    return [copy.reshape(size, -1)]
 
 
 class RunningGrams:
-    """Every mode's Gram matrix, and the products of consecutive samples."""
+    """The upper triangle of every mode's Gram matrix, and the products of consecutive samples."""
 
     def __init__(
         self, cells: tuple[int, ...], modes: Sequence[int], serial: bool, scratch: Scratch
@@ -50,12 +57,17 @@ class RunningGrams:
         self.lagged = np.zeros(batch_shape(cells, 1)[::2] if serial else 0)
         self.ends: Array | None = None
 
-    def add(self, batch: Array) -> None:
-        lead = len(batch)
+    def multiply(self, batch: Array, weight: float = 1.0) -> None:
         for axis, total in self.grams.items():
-            first = axis == 0 and lead == len(total)
-            inner = batch[0].size if first else math.prod(self.cells[axis + 1 :])
-            total += _gram(self.scratch, batch, len(total), inner)
+            fibres = batch.reshape(-1, len(total), math.prod(self.cells[axis + 1 :]))
+            for rows in _unfolded(self.scratch, fibres):
+                add_to_upper(total, rows, weight)
+
+    def whole(self) -> dict[int, Array]:
+        return {axis: mirror(total) for axis, total in self.grams.items()}
+
+    def add(self, batch: Array) -> None:
+        self.multiply(batch)
         if self.serial:
             self.lagged += _cell_products(self.scratch, batch[:, 1:], batch[:, :-1])
             if self.ends is None:
@@ -135,13 +147,11 @@ class AboutOwnMean:
         cells = CellSums(count, shift + offset, squares)
         if self.running is None or not cells.share_samples(self.samples):
             return RunSums(self.samples, cells, None)
-        spread = offset * math.sqrt(self.samples)
-        products = GramSums(
-            {axis: total - mode_gram(spread, axis) for axis, total in self.running.grams.items()},
-            {axis: node_sums(count, axis) for axis in self.running.grams},
-            self.running.steps(),
-        )
-        return RunSums(self.samples, cells, products, self.running.ends_about(shift))
+        steps = self.running.steps()  # while the products are still about the shift
+        self.running.multiply(offset.reshape(self.shift.shape), -self.samples)
+        counts = {axis: node_sums(count, axis) for axis in self.running.grams}
+        gram_sums = GramSums(self.running.whole(), counts, steps)
+        return RunSums(self.samples, cells, gram_sums, self.running.ends_about(shift))
 
 
 class AboutKnownCentre:
@@ -179,5 +189,5 @@ class AboutKnownCentre:
         values = self.samples * math.prod(self.cells)
         counts = {axis: values // len(gaps) - gaps for axis, gaps in self.gaps.items()}
         steps, ends = self.running.steps(), self.running.ends_about(0)
-        sums = GramSums(self.running.grams, counts, steps, self.fibres, self.pairs.grams)
+        sums = GramSums(self.running.whole(), counts, steps, self.fibres, self.pairs.whole())
         return RunSums(self.samples, None, sums, ends, self.totals.reshape(self.cells))

@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-_SHORTEST_RUN = 16  # values; copying shorter runs costs more than the transpose it saves
-
 
 @dataclass(frozen=True)
 class Tile:
@@ -25,14 +23,13 @@ class Tile:
 
 
 def batch_shape(cells: tuple[int, ...], samples: int) -> tuple[int, int, int]:
-    """A batch has its samples second, so that its first and last modes unfold without a copy."""
-    rest = math.prod(cells[1:])
-    return (cells[0], samples, rest) if rest >= _SHORTEST_RUN else (1, samples, math.prod(cells))
+    """A batch has a row for each sample, since NumPy's loops are fastest along long rows."""
+    return (1, samples, math.prod(cells))
 
 
 def by_sample(batch: NDArray[Any], cells: tuple[int, ...]) -> NDArray[Any]:
     """View a batch with the shape (samples, cells...)."""
-    return batch.transpose(1, 0, 2).reshape(batch.shape[1], *cells)
+    return batch.reshape(batch.shape[1], *cells)
 
 
 class InfiniteValueError(ArithmeticError):
