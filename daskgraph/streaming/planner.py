@@ -21,8 +21,10 @@ BATCH_BYTES = 4 * MIB  # stays in the last-level cache
 READ_BYTES = 8 * MIB  # enough small chunks to hide the cost of a call to the store
 TASKS_WANTED = 32  # enough to balance a node's cores, and to checkpoint in small steps
 TASK_BYTES = (1 * MIB, 512 * MIB)  # a task outweighs its scheduling, yet takes only seconds
-DATA_A_PARTIAL = 32  # a task reads this many times what it returns
+DATA_A_PARTIAL = 32  # a task reads this many times what it returns, unless its products are many
+WORK_A_MERGE = 20  # then they take this many times as long as starting and merging its sums
 FAN_IN = 4
+_PRODUCTS_A_PARTIAL_BYTE = 50  # that take as long as making, mirroring and merging that byte
 _BYTES_A_SAMPLE = 48  # the index arrays that sort a slab's samples
 
 Steps = dict[int, int]  # chunks taken together along each axis
@@ -96,6 +98,8 @@ class _Planner:
         chunks = work.chunks or _free_chunks(work, min(READ_BYTES, budget // 32))
         self.edges = [(0, *itertools.accumulate(filter(None, sizes))) for sizes in chunks]
         self.counts = [len(edges) - 1 for edges in self.edges]
+        total = math.prod(work.shape) * work.itemsize
+        self.share = min(max(total // TASKS_WANTED, TASK_BYTES[0]), TASK_BYTES[1])
         self._widths: dict[tuple[int, int], int] = {}
 
     def cuts(self, axis: int, steps: Steps) -> Edges:
@@ -129,7 +133,7 @@ class _Planner:
         return (by_cell + self.gram_bytes(slab) + work.other_bytes) * work.labels
 
     def batch_values(self, slab: _Slab) -> int:
-        # A product must outweigh adding its result to the total, even if it then leaves the cache.
+        # A product must outweigh going over the Gram matrix, even if it then leaves the cache.
         wanted = min(max(BATCH_BYTES, 4 * self.gram_bytes(slab)), self.budget // 16)
         samples = self.extent(self.work.sample_axes, slab.steps)
         return self.cells(slab) * max(1, min(wanted // (8 * self.cells(slab)), samples))
@@ -190,34 +194,46 @@ class _Planner:
         if paired is not None:
             widest = {paired: (self.counts[paired] - 1) // 2}  # two bands would be a panel
             steps = self.grow(steps, widest, lambda s: self.fits(_Slab(s, modes, paired)))
-        total = math.prod(work.shape) * work.itemsize
-        share = min(max(total // TASKS_WANTED, TASK_BYTES[0]), TASK_BYTES[1])
-
-        def task_bytes(slab: _Slab) -> int:
-            return max(share, DATA_A_PARTIAL * self.partial_bytes(slab) // work.labels)
 
         def worthwhile(steps: Steps) -> bool:
             slab = _Slab(steps, modes, paired)
             wanted = max(READ_BYTES, 4 * self.gram_bytes(slab))
             if work.from_dask or not work.sample_axes:
                 wanted = max(4 * wanted, 4 * self.partial_bytes(slab))  # the slab is the task
-            small = self.slab_bytes(steps, paired) <= min(wanted, task_bytes(slab))
+            small = self.slab_bytes(steps, paired) <= min(wanted, self.step_bytes(slab))
             return small and self.fits(slab)
 
         innermost_first = [*work.cell_axes[::-1], *work.sample_axes[::-1]]
         limits = {axis: self.counts[axis] for axis in innermost_first if axis not in modes}
         slab = _Slab(self.grow(steps, limits, worthwhile), modes, paired)
-        return self.describe(number, slab, task_bytes(slab), innermost_first)
+        return self.describe(number, slab, innermost_first)
 
-    def describe(
-        self, number: int, slab: _Slab, task_bytes: int, innermost_first: Sequence[int]
-    ) -> Sweep:
+    def step_bytes(self, slab: _Slab) -> int:
+        """The most that a task reads. Saved checkpoints depend on it, as on the slabs."""
+        return max(self.share, DATA_A_PARTIAL * self.partial_bytes(slab) // self.work.labels)
+
+    def slabs_a_task(self, slab: _Slab) -> int:
+        """Halve a region's slabs, so that tasks come out even, while merging them costs little."""
+        work = self.work
+        nodes = sum(self.extent([axis], slab.steps, slab.paired) for axis in slab.modes)
+        # Finishing a task's sums and merging them each take the products of one more sample.
+        merging = 2 * self.cells(slab) * nodes
+        merging += _PRODUCTS_A_PARTIAL_BYTE * self.partial_bytes(slab) // work.labels
+        least = max(self.share, WORK_A_MERGE * merging * work.itemsize // max(nodes, 1))
+        slabs = math.prod(len(self.cuts(axis, slab.steps)) - 1 for axis in work.sample_axes)
+        while slabs // 2 * self.slab_bytes(slab.steps, slab.paired) >= least:
+            slabs = -(-slabs // 2)
+        return slabs
+
+    def describe(self, number: int, slab: _Slab, innermost_first: Sequence[int]) -> Sweep:
         work, axes = self.work, range(len(self.edges))
         tile: Steps = {}
         if not work.from_dask:
             limits = {axis: slab.steps.get(axis, 1) for axis in innermost_first}
             tile = self.grow({}, limits, lambda s: self.slab_bytes(s) <= self.read_bytes())
         slab_bytes = self.slab_bytes(slab.steps, slab.paired)
+        step = 1 if work.from_dask else max(1, self.step_bytes(slab) // slab_bytes)
+        each = min(step, self.slabs_a_task(slab)) if work.has_grams else step
         return Sweep(
             number=number,
             modes=tuple(work.cell_axes.index(axis) for axis in slab.modes),
@@ -227,10 +243,11 @@ class _Planner:
             slab_edges=tuple(self.cuts(axis, slab.steps) for axis in axes),
             tile_edges=tuple(self.cuts(axis, tile) for axis in axes),
             batch_values=self.batch_values(slab),
-            slabs_a_task=1 if work.from_dask else max(1, task_bytes // slab_bytes),
+            slabs_a_task=each,
             slab_bytes=slab_bytes,
             partial_bytes=self.partial_bytes(slab),
             peak_bytes=self.peak(slab),
+            slabs_a_step=step if each < step else None,
         )
 
 

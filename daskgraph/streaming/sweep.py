@@ -13,6 +13,9 @@ from daskgraph.sources.reader import Box
 
 Edges = tuple[int, ...]
 
+_DATA_A_PIECE = 40  # so that a checkpoint is a fortieth of the data at most
+_MOST_PIECES = 2000
+
 
 @dataclass(frozen=True)
 class Region:
@@ -59,6 +62,7 @@ class Sweep:
     slab_bytes: int
     partial_bytes: int
     peak_bytes: int
+    slabs_a_step: int | None = None  # that a checkpoint counts in, if several tasks share them
 
     @property
     def reads(self) -> int:
@@ -85,8 +89,17 @@ class Sweep:
 
     def runs(self) -> list[range]:
         """Return the slabs of each task of a region."""
-        slabs = range(math.prod(self.slab_grid))
-        return [slabs[start : start + self.slabs_a_task] for start in slabs[:: self.slabs_a_task]]
+        return [run for segment in self.segments(self.partial_bytes) for run in segment]
+
+    def segments(self, partial_bytes: int) -> list[list[range]]:
+        """Return the runs in each piece of a checkpoint. Saved pieces are named by these cuts."""
+        slabs, step = range(math.prod(self.slab_grid)), self.slabs_a_step or self.slabs_a_task
+        length = step * max(
+            math.ceil(_DATA_A_PIECE * partial_bytes / (self.slab_bytes * step)),
+            math.ceil(len(slabs[::step]) / _MOST_PIECES),
+        )
+        segments = [slabs[start : start + length] for start in slabs[::length]]
+        return [_evenly(segment, self.slabs_a_task) for segment in segments]
 
     def samples(self, slab: int) -> Box:
         position = np.unravel_index(slab, self.slab_grid)
@@ -113,6 +126,11 @@ class Sweep:
                 Placement(tuple(there[i] for i in source_order), here[:split], here[split:])
             )
         return placements
+
+
+def _evenly(slabs: range, most: int) -> list[range]:
+    count = math.ceil(len(slabs) / most)
+    return [slabs[len(slabs) * n // count : len(slabs) * (n + 1) // count] for n in range(count)]
 
 
 def _cut(bands: Sequence[tuple[int, int]], edges: Edges) -> list[tuple[slice, slice]]:
