@@ -5,6 +5,7 @@ time where chunks are small, and memory where they are large. Whatever is out of
 an absent chunk to a damaged one, is left to Zarr.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from zarr.storage import LocalStore
 from daskgraph.sources.boxes import Box, as_box, chunk_position, relative, shape_of, split
 
 _DECODERS = {Zstd: Zstd, ZstdCodec: Zstd, Blosc: Blosc, BloscCodec: Blosc}  # of both formats
+# A decoder does not say when a chunk is too short for its array, so the end is marked beforehand.
+_UNWRITTEN = np.frombuffer(b"unfilled", np.uint8)
 
 
 def is_plain(array: zarr.Array, store: Any) -> bool:
@@ -31,7 +34,7 @@ def is_plain(array: zarr.Array, store: Any) -> bool:
 
 
 class PlainArray(zarr.Array):
-    """An array that `is_plain`, behind a `GuardedStore`. Its slices may be read-only."""
+    """An array that `is_plain`, behind a `GuardedStore`."""
 
     def __getitem__(self, selection: Any) -> Any:
         if (box := as_box(selection, self.shape)) is None:
@@ -48,9 +51,13 @@ class PlainArray(zarr.Array):
         store: Any = self.store
         position = chunk_position(part, self.chunks)
         path = store.inner.root / self.path / self.metadata.encode_chunk_key(position)
-        try:
-            decoded = _DECODERS[type(self.compressors[0])]().decode(np.fromfile(path, np.uint8))
-            chunk = np.frombuffer(decoded, self.dtype).reshape(self.chunks)
-        except (OSError, RuntimeError, ValueError):
-            return np.asarray(super().__getitem__(part))
-        return chunk[relative(part, np.multiply(position, self.chunks))]
+        # NumPy asks for large pages, so its array takes far fewer faults than the decoder's own.
+        chunk = np.empty(self.chunks, self.dtype)
+        content = chunk.reshape(-1).view(np.uint8)
+        mark = _UNWRITTEN[: len(content)]
+        content[-len(mark) :] = mark
+        with suppress(OSError, RuntimeError, ValueError):
+            _DECODERS[type(self.compressors[0])]().decode(np.fromfile(path, np.uint8), content)
+            if (content[-len(mark) :] != mark).any():
+                return chunk[relative(part, np.multiply(position, self.chunks))]
+        return np.asarray(super().__getitem__(part))
