@@ -1,7 +1,7 @@
 """Add X Xᵀ to a Gram matrix in place, with BLAS's symmetric product `syrk`.
 
 NumPy's `x @ x.T` makes a new matrix and fills both of its triangles, which for a wide mode costs as
-much as a thin product itself. `scipy.linalg.blas.dsyrk` works in place, but holds the GIL, so Dask's
+much as a thin product itself. `scipy.linalg.blas.dsyrk` works in place, but holds the GIL, so that
 threads would take turns. Here the same routine is called through ctypes, which lets go of it.
 """
 
@@ -34,7 +34,7 @@ def add_to_upper(total: Array, rows: Array, weight: float = 1.0) -> None:
         return
     # BLAS reads arrays in Fortran order, so it sees those in C order transposed.
     by_column = rows.flags.f_contiguous
-    rows = np.require(rows, np.float64, "FA" if by_column else "CA")
+    rows = np.require(rows, np.float64, ["F" if by_column else "C", "A"])
     n, k = ctypes.byref(_Integer(size)), ctypes.byref(_Integer(length))
     alpha, beta = ctypes.byref(ctypes.c_double(weight)), ctypes.byref(ctypes.c_double(1))
     form, stride = (b"N", n) if by_column else (b"T", k)

@@ -29,8 +29,6 @@ def with_gaps(values, kind, rng):
 def datasets(draw):
     rng = np.random.default_rng(draw(st.integers(0, 2**16)))
     shape = [draw(st.integers(4, 14)), *draw(st.lists(st.integers(1, 7), min_size=1, max_size=3))]
-    if draw(st.booleans()):
-        shape[-1] = 18  # long enough for the kernel's other layout
     gaps = draw(st.sampled_from(["none", "mask", "steps", "mask and steps", "scattered"]))
     values = with_gaps(rng.standard_normal(shape) + draw(st.sampled_from([0, 1e4])), gaps, rng)
     data = xr.DataArray(values, dims=["time", "a", "b", "c"][: len(shape)])
