@@ -7,7 +7,7 @@ import numpy as np
 
 from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, node_sums
-from daskgraph.covariance.syrk import add_to_upper, mirror
+from daskgraph.runtime.syrk import add_to_upper, mirror
 from daskgraph.streaming.anomalies import Transform
 from daskgraph.streaming.batches import (
     Indices,

@@ -13,7 +13,7 @@ from daskgraph.errors import LimitError
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.planner import MIB, plan_sweeps
 
-LEAN_BUDGET, MODEST_BUDGET = 128 * MIB, 256 * MIB
+MODEST_BUDGET = 256 * MIB
 _FIBRE_COPIES = 5  # two being merged, their sum, and what a fold needs to make one
 
 
@@ -48,10 +48,6 @@ def modestly(stream: Stream, settings: Settings, cleaning: Cleaning) -> Covarian
             return None
         return found if all(sweep.paired is None for sweep in found.gram_sweeps) else None
 
-    # Every thread would hold a large slab of tiles. Two reads of panels take half as much.
-    lean = None if cleaning.may_change_data else without_pairs(min(LEAN_BUDGET, stream.budget))
-    if lean and [sweep.n_regions > 1 for sweep in lean.gram_sweeps] == [True, True]:
-        return lean
     budget = MODEST_BUDGET
     while budget < stream.budget:
         if found := without_pairs(budget):

@@ -4,11 +4,11 @@ A cell is one position along every dimension that is not a sample dimension. Mod
 their axis among the cells.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from daskgraph.runtime.syrk import add_to_upper, mirror
 from daskgraph.streaming.batches import Array
 from daskgraph.streaming.summary import add_by_key
 
@@ -18,8 +18,20 @@ _RANGE_OF_CHANCE = 8  # standard deviations between the extremes of thousands of
 
 def mode_gram(values: Array, axis: int) -> Array:
     """Return X Xᵀ, where X has one row for each position along `axis`."""
-    unfolded = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+    unfolded = _unfolded(values, axis)
     return unfolded @ unfolded.T
+
+
+def _unfolded(values: Array, axis: int) -> Array:
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+
+
+def _add_sample(grams: dict[int, Array], sample: Array, weight: float) -> dict[int, Array]:
+    """Add the weighted Gram matrices of `sample` in place, since they may be large."""
+    for axis, gram in grams.items():
+        add_to_upper(gram, _unfolded(sample, axis), weight)
+        mirror(gram)
+    return grams
 
 
 def node_sums(values: Array, axis: int) -> Array:
@@ -107,15 +119,14 @@ class GramSums:
         grams = {k: _pair_by_pair(self.grams[k], n, counts[k]) for k, n in self.pairs.items()}
         return replace(self, grams=self.grams | grams, counts=counts, pairs={})
 
-    def widened(self, spread: Array) -> "GramSums":
+    def widened(self, spread: Array, weight: float = 1.0) -> "GramSums":
         """Add the Grams of one more sample, as a move away from the mean does."""
-        grams = {axis: old + mode_gram(spread, axis) for axis, old in self.grams.items()}
-        return replace(self, grams=grams)
+        grams = {axis: old.copy() for axis, old in self.grams.items()}
+        return replace(self, grams=_add_sample(grams, spread, weight))
 
     def narrowed(self, spread: Array) -> "GramSums":
         """Undo `widened`."""
-        grams = {axis: old - mode_gram(spread, axis) for axis, old in self.grams.items()}
-        return replace(self, grams=grams)
+        return self.widened(spread, -1.0)
 
     def moved(self, cells: CellSums, centre: Array) -> "GramSums":
         """Take the sums about `centre`, not the mean of `cells`, which share their samples."""
@@ -149,8 +160,8 @@ class RunSums:
             return RunSums(samples, cells, None)
         gram_sums = self.gram_sums + later.gram_sums
         if self.cells and later.cells:
-            weight = math.sqrt(self.samples * later.samples / samples)
-            gram_sums = gram_sums.widened(weight * (later.cells.mean - self.cells.mean))
+            weight = self.samples * later.samples / samples
+            _add_sample(gram_sums.grams, later.cells.mean - self.cells.mean, weight)
         totals = None if self.totals is None or later.totals is None else self.totals + later.totals
         if self.ends is None or later.ends is None:
             return RunSums(samples, cells, gram_sums, None, totals)

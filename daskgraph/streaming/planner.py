@@ -22,9 +22,9 @@ READ_BYTES = 8 * MIB  # enough small chunks to hide the cost of a call to the st
 TASKS_WANTED = 32  # enough to balance a node's cores, and to checkpoint in small steps
 TASK_BYTES = (1 * MIB, 512 * MIB)  # a task outweighs its scheduling, yet takes only seconds
 DATA_A_PARTIAL = 32  # a task reads this many times what it returns, unless its products are many
-WORK_A_MERGE = 20  # then they take this many times as long as starting and merging its sums
+WORK_A_MERGE = 16  # then they take this many times as long as starting and merging its sums
 FAN_IN = 4
-_PRODUCTS_A_PARTIAL_BYTE = 50  # that take as long as making, mirroring and merging that byte
+_PRODUCTS_A_PARTIAL_BYTE = 60  # that take as long as making, mirroring and merging that byte
 _BYTES_A_SAMPLE = 48  # the index arrays that sort a slab's samples
 
 Steps = dict[int, int]  # chunks taken together along each axis

@@ -2,7 +2,6 @@
 
 import bisect
 import itertools
-import math
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,9 +18,6 @@ from daskgraph.streaming.fold import Pass
 from daskgraph.streaming.planner import FAN_IN
 from daskgraph.streaming.recompute import Upstream
 from daskgraph.streaming.sweep import Region, Sweep
-
-_DATA_A_PIECE = 40  # so that a checkpoint is a fortieth of the data at most
-_MOST_PIECES = 2000
 
 
 def build_pass(
@@ -74,13 +70,8 @@ class _Builder:
         name, extra = self.job.summary.name, self.job.summary.unplanned_bytes
         partial_bytes = sweep.partial_bytes + extra * self.job.grouping.blocks
         fan_in = max(2, min(FAN_IN, self.budget // max(partial_bytes, 1) - 3))
-        runs = sweep.runs()
-        folds_a_segment = max(
-            math.ceil(_DATA_A_PIECE * partial_bytes / (sweep.slab_bytes * sweep.slabs_a_task)),
-            math.ceil(len(runs) / _MOST_PIECES),
-        )
         segments, merge = [], ("merge", Pass.merge, sweep.number, region)
-        for segment in _split(runs, folds_a_segment):
+        for segment in sweep.segments(partial_bytes):
             grid = [sweep.samples(segment[0][0]), sweep.samples(segment[-1][-1])]
             identity = (name, sweep.number, sweep.modes, region.bands, grid, extra)
             piece = self.checkpoint and self.checkpoint.piece(identity)

@@ -6,7 +6,7 @@ import xarray as xr
 from truth import assert_covariances
 
 import daskgraph as dg
-from daskgraph.covariance.syrk import add_to_upper, mirror
+from daskgraph.runtime.syrk import add_to_upper, mirror
 
 FORMS = {
     "rows": lambda x: x,

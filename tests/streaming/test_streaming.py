@@ -63,9 +63,9 @@ def test_each_factor_is_solved_in_an_independent_task():
 
 @pytest.mark.parametrize(
     ("chunks", "budget", "reads"),
-    [((150, 200, 300), None, 1), ((600, 50, 100), None, 2), ((600, 50, 100), "256MiB", 1)],
+    [((150, 200, 300), None, 1), ((600, 50, 100), None, 1), ((600, 50, 100), "128MiB", 2)],
 )
-def test_the_default_budget_reads_twice_only_to_spare_a_large_slab(chunks, budget, reads):
+def test_the_default_budget_reads_maps_and_tiles_once(chunks, budget, reads):
     stored = zarr.create_array({}, shape=(6000, 200, 300), chunks=chunks, dtype="f4")
     assert dg.plan(stored, sample_dims=0, memory_limit=budget).reads == reads
 

@@ -8,10 +8,11 @@ threads would take turns. Here the same routine is called through ctypes, which 
 import ctypes
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import LowLevelCallable
 from scipy.linalg import cython_blas
 
-from daskgraph.streaming.batches import Array
+Array = NDArray[np.float64]
 
 _MIRRORED_ROWS = 128  # a square of them stays in cache while it is transposed
 
