@@ -17,6 +17,7 @@ from distributed import Client, get_task_stream
 from truth import assert_covariances, assert_grid, counted, grid_data, write_zarr
 
 import daskgraph as dg
+from daskgraph.streaming.planner import Workload, plan_sweeps
 
 
 @pytest.mark.parametrize("gaps", ["none", "mask and steps"])
@@ -266,3 +267,25 @@ class TestOnACluster:
     def test_progress_comes_from_the_cluster(self, client, capsys):
         dg.learn(grid_data().chunk(time=100), sample_dims="time", progress=True)
         assert "graphs: 100% (2 of 2 tasks)" in capsys.readouterr().err
+
+
+def planned_sweep(shape, chunks, budget):
+    sizes = da.core.normalize_chunks(chunks, shape)
+    work = Workload(shape, sizes, 4, (0,), tuple(range(1, len(shape))))
+    return plan_sweeps(work, budget * 2**20)[0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "budget", "starts"),
+    [
+        ((2000, 721, 1440), (1, 721, 1440), 256, [0, 828, 1656]),
+        ((200_000, 4000), (1000, 4000), 512, [0]),
+        ((4000, 181, 360), (128, 181, 360), 256, [0, 768, 1536, 2304, 3072, 3840]),
+    ],
+)
+def test_tasks_share_out_the_pieces_of_a_format_1_checkpoint(shape, chunks, budget, starts):
+    sweep = planned_sweep(shape, chunks, budget)
+    segments = sweep.segments(sweep.partial_bytes)
+    assert [sweep.samples(segment[0][0])[0].start for segment in segments] == starts
+    assert len(sweep.runs()) > 2 * len(segments)
+    assert [slab for run in sweep.runs() for slab in run] == list(range(*sweep.slab_grid))
