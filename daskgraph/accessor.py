@@ -23,10 +23,11 @@ def _as_method(function: Function) -> Function:
 
 @xr.register_dataarray_accessor("daskgraph")
 @xr.register_dataset_accessor("daskgraph")
+@xr.register_datatree_accessor("daskgraph")
 class Accessor:
     """The functions of the same names, with this object as their source."""
 
-    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+    def __init__(self, data: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._data = data
 
     learn = _as_method(api.learn)

@@ -22,6 +22,16 @@ def labels_along(coords: xr.Coordinates, dim: Hashable) -> xr.Coordinates:
     return coords.to_dataset().drop_vars(others).compute().drop_encoding().coords
 
 
+def positions_within(coords: xr.Coordinates, dims: Collection[Hashable]) -> xr.Coordinates:
+    """Return the numeric coordinates that span several of `dims`, as on a curvilinear grid."""
+    found = {
+        name: xr.Variable(item.dims, item.values)
+        for name, item in coords.variables.items()
+        if item.ndim > 1 and set(item.dims) <= set(dims) and item.dtype.kind in "iuf"
+    }
+    return xr.Coordinates(found)
+
+
 def unused_name(name: Hashable, taken: Collection[Hashable]) -> str:
     return next(new for n in itertools.count(2) if (new := f"{name}_{n}") not in taken)
 
@@ -46,30 +56,28 @@ def label_text(labels: xr.Coordinates, dim: Hashable, size: int) -> list[str]:
     index = labels.indexes.get(dim, range(size))
     if isinstance(index, pd.Index) and index.dtype.kind == "f":
         return [str(label) for label in index.to_numpy()]  # float32 keeps its short form
-    return [str(label) for label in index]
+    return [as_text(label) for label in index]
 
 
-def same_nodes(mine: xr.Coordinates, theirs: xr.Coordinates, dim: Hashable) -> bool:
-    """Compare the indexes along `dim`, or without any, the coordinates along it that both have."""
-    first, second = mine.indexes.get(dim), theirs.indexes.get(dim)
-    if first is None and second is None:
-        shared = [name for name in mine if name in theirs and mine[name].dims == (dim,)]
-        return all(mine[name].variable.equals(theirs[name].variable) for name in shared)
-    if first is None or second is None:
-        return False
-    # Some kinds of label are saved as text.
-    return first.equals(second) or list(map(str, first)) == list(map(str, second))
+def as_text(label: Any) -> str:
+    """Spell one label. Classic NetCDF holds names as bytes, padded to one length."""
+    if isinstance(label, tuple):
+        return str(tuple(as_text(part) if isinstance(part, bytes) else part for part in label))
+    if not isinstance(label, bytes):
+        return str(label)
+    try:
+        return label.decode().rstrip("\0 ")
+    except UnicodeDecodeError:
+        return label.decode("latin-1").rstrip("\0 ")
 
 
-def sample_labels(coords: xr.Coordinates, dim: Hashable) -> xr.DataArray | None:
-    """Return what tells the samples along `dim` apart: its index, or else distinct dates."""
-    if dim in list(coords):
-        return coords[dim]
-    for item in coords.values():
-        is_dates = item.dims == (dim,) and item.dtype.kind in "MO" and hasattr(item, "dt")
-        if is_dates and item.to_index().is_unique:
-            return item
-    return None
+def without_bytes(labels: pd.Index) -> pd.Index:
+    """Return the labels with any that are bytes as text."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.set_levels([without_bytes(level) for level in labels.levels])
+    if labels.dtype.kind not in "OS" or not any(isinstance(label, bytes) for label in labels):
+        return labels
+    return labels.map(lambda label: as_text(label) if isinstance(label, bytes) else label)
 
 
 def storage_name(name: Hashable) -> str:
@@ -83,7 +91,7 @@ def plain(value: Any) -> Any:
 
     def convert(item: Any) -> Any:
         numeric = isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuf"
-        return item.tolist() if numeric else str(item)
+        return item.tolist() if numeric else as_text(item)
 
     return json.loads(json.dumps(value, default=convert, skipkeys=True))
 

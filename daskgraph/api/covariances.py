@@ -1,6 +1,6 @@
 """`mode_covariances`, and `load`, which opens what was saved."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
@@ -39,7 +39,7 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
     source: object,
     *,
     sample_dims: Dims = REQUIRED,
-    variable: Hashable | None = None,
+    variable: Hashable | Sequence[Hashable] = None,
     modes: Dims = None,
     stack: Stack | None = None,
     center: bool = True,

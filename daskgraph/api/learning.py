@@ -1,9 +1,10 @@
 """`learn`, `learn_groups`, and `plan`, which says what they would do."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, Unpack, overload
 
+import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
@@ -40,7 +41,7 @@ def learn(
     source: object,
     *,
     sample_dims: Dims = REQUIRED,
-    variable: Hashable | None = None,
+    variable: Hashable | Sequence[Hashable] = None,
     modes: Dims = None,
     stack: Stack | None = None,
     method: Method = "auto",
@@ -65,13 +66,15 @@ def learn(
     Parameters
     ----------
     source
-        A DataArray or Dataset; a NumPy, Dask or Zarr array; or the path, URL, glob or list of Zarr
-        stores or NetCDF files. Or `ModeCovariances`, or the path of saved ones.
+        A DataArray, Dataset or DataTree; a DataFrame or Series; a NumPy, Dask, Zarr, h5py, sparse
+        or pint array; or the path, URL, glob or list of Zarr stores, NetCDF files, CSV, TSV or
+        Parquet tables, or archives of these. Or `ModeCovariances`, or the path of saved ones.
     sample_dims : str, int, list of them, or None
         The dimensions that hold repeated observations, such as "time". None means that the data
         are a single tensor.
-    variable : str, optional
-        The variable of a Dataset or store, if more than one fits. "group/name" looks in a group.
+    variable : str or list of str, optional
+        The variable of a Dataset or store, if more than one fits, or a table's columns of values.
+        "group/name" looks in a group. Several variables become the dimension "variable".
     modes : str, int or list of them, optional
         The dimensions to learn. By default, all but the sample dimensions; others are summed over.
     stack : dict, optional
@@ -137,10 +140,10 @@ def learn(
 
 def learn_groups(
     source: object,
-    by: Hashable | xr.DataArray,
+    by: Hashable | xr.DataArray | pd.Series,
     *,
     sample_dims: Dims = REQUIRED,
-    variable: Hashable | None = None,
+    variable: Hashable | Sequence[Hashable] = None,
     modes: Dims = None,
     stack: Stack | None = None,
     method: Method = "auto",
@@ -165,9 +168,10 @@ def learn_groups(
     ----------
     source
         Data, as for `learn`.
-    by : str or DataArray
-        A coordinate along the sample dimensions, such as "stage" or "time.season", or one value for
-        each sample. Samples at which it is missing are left out.
+    by : str, DataArray or Series
+        A coordinate, variable or column along the sample dimensions, such as "stage" or
+        "time.season", or one value for each sample, which is matched by its label. Samples at which
+        it is missing are left out.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
     clean, periods, regressors
@@ -197,7 +201,7 @@ def plan(
     source: object,
     *,
     sample_dims: Dims = REQUIRED,
-    variable: Hashable | None = None,
+    variable: Hashable | Sequence[Hashable] = None,
     modes: Dims = None,
     stack: Stack | None = None,
     method: Method = "auto",

@@ -1,6 +1,6 @@
 """The keyword arguments as types, so that the overloads need not repeat them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypedDict
 
 from daskgraph.cleaning.options import Clean, Periods, Regressors
@@ -13,7 +13,7 @@ from daskgraph.storage.location import PathLike
 
 class DataOptions(TypedDict, total=False):
     sample_dims: Dims
-    variable: Hashable | None
+    variable: Hashable | Sequence[Hashable]
     modes: Dims
     stack: Stack | None
     center: bool

@@ -70,9 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
 def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources",
-        nargs="+",
+        nargs="*",  # see `settle_variables`
         metavar="SOURCE",
-        help="paths, URLs or a quoted glob of Zarr stores or NetCDF files",
+        help="paths, URLs or a quoted glob of Zarr stores, NetCDF files or tables (CSV, Parquet)",
     )
     group = parser.add_argument_group("data")
     samples = group.add_mutually_exclusive_group()
@@ -87,7 +87,13 @@ def _data(parser: argparse.ArgumentParser) -> None:
         "--single-tensor", action="store_true", help="no dimension holds repeated observations"
     )
     add = group.add_argument
-    add("--variable", metavar="NAME", help="the variable, if several fit; or GROUP/NAME")
+    add(
+        "--variable",
+        nargs="+",
+        action="append",
+        metavar="NAME",
+        help="the variable or column, if several fit; or GROUP/NAME; several become a dimension",
+    )
     add(
         "--modes",
         nargs="+",
@@ -128,6 +134,19 @@ def _data(parser: argparse.ArgumentParser) -> None:
     add("--regressors", nargs="+", metavar="NAME", help="remove the fit of these coordinates")
     add("--memory-limit", metavar="SIZE", help="what one task may use, such as 500MB")
     add("--max-nodes", type=values.count, metavar="N", help="raise the limit on a mode's size")
+
+
+def settle_variables(args: argparse.Namespace) -> None:
+    """Give back the paths that --variable took, in "--variable NAME SOURCE"."""
+    given = args.variable or []
+    if not args.sources:
+        args.sources = [path for words in given for path in words[1:]]
+        given = [words[:1] for words in given]
+    if not args.sources:
+        usage = f"See 'daskgraph {args.command.__name__} --help'."
+        raise UsageError(f"the following arguments are required: SOURCE. {usage}")
+    names = [name for words in given for name in words]
+    args.variable = names if len(names) > 1 else next(iter(names), None)
 
 
 def _output(parser: argparse.ArgumentParser, required: bool = True) -> None:

@@ -22,6 +22,7 @@ from daskgraph.sources.opening import open_source
 from daskgraph.sources.selection import select_labels, select_part
 from daskgraph.storage.envelope import check_output, saved_kind
 from daskgraph.storage.location import Location
+from daskgraph.streaming.engine import parse_budget
 from daskgraph.version import __version__
 
 Command = Callable[[Namespace], Report]
@@ -186,6 +187,7 @@ def _source(
         variable=args.variable,
         sample_dims=args.sample_dims,
         storage_options=args.storage_options,
+        budget=parse_budget(args.memory_limit),
     )
     for selection in args.select:
         source = select_labels(source, *selection)

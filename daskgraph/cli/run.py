@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from daskgraph.cli.arguments import UsageError, build_parser
+from daskgraph.cli.arguments import UsageError, build_parser, settle_variables
 from daskgraph.cli.cluster import ClusterError
 from daskgraph.cli.log import Log, logger
 from daskgraph.cli.signals import Stopped, exit_now, stopping_on_signals
@@ -63,6 +63,8 @@ def _parse(words: list[str]) -> Any:
         # Only the first is named: what follows a mistyped flag may be a secret.
         word, command = unknown[0].partition("=")[0], args.command.__name__
         raise UsageError(f"{word!r} is not understood here. See 'daskgraph {command} --help'.")
+    if "sources" in args:
+        settle_variables(args)
     return args
 
 

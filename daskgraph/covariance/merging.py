@@ -1,7 +1,7 @@
 """Merge the sums of two sets of samples exactly, or say why that cannot be done."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,8 @@ from daskgraph.covariance import counted_samples, fibre_sums
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import Array, CellSums, GramSums, mode_gram
 from daskgraph.errors import InputError
-from daskgraph.labels import same_nodes
+from daskgraph.sources.joining.nodes import node_differences, with_more_labels
+from daskgraph.sources.joining.units import same_units
 from daskgraph.streaming.summary import add_by_key
 
 BLOCKS = 20  # enough for many distinct halves, and few enough that each outlasts the data's memory
@@ -23,16 +24,7 @@ CLEANED_AS_A_WHOLE = (
 
 def check_mergeable(mine: Scope, theirs: Scope) -> None:
     """Refuse sums of other data or options, or of samples that were already counted."""
-    here, there = _facts(mine), _facts(theirs)
-    differences = [
-        f"{name} ({here[name]!r} and {there[name]!r})"
-        for name in here
-        if here[name] != there[name] and None not in (here[name], there[name])
-    ] or [
-        f"the coordinates of {dim!r}"
-        for (dim, labels), others in zip(mine.labels.items(), theirs.labels.values(), strict=True)
-        if not same_nodes(labels, others, dim)
-    ]
+    differences = list(_differences(mine, theirs))[:3]
     if differences:
         raise InputError(
             f"These covariances cannot be merged. They differ in {'; '.join(differences)}. "
@@ -52,11 +44,30 @@ def check_mergeable(mine: Scope, theirs: Scope) -> None:
         )
 
 
+def _differences(mine: Scope, theirs: Scope) -> Iterator[str]:
+    here, there = _facts(mine), _facts(theirs)
+    for name in here:
+        if here[name] != there[name] and None not in (here[name], there[name]):
+            yield f"{name} ({here[name]!r} and {there[name]!r})"
+    if not same_units(mine.units, theirs.units):
+        yield f"units ({mine.units!r} and {theirs.units!r})"
+    if here["dimensions"] == there["dimensions"]:
+        pairs = [
+            (own, others, [dim])
+            for (dim, own), others in zip(mine.labels.items(), theirs.labels.values(), strict=True)
+        ]
+        for pair in [*pairs, (mine.positions, theirs.positions, list(mine.sizes))]:
+            for dim, found in node_differences(*pair):
+                yield f"the coordinates of {dim!r} ({found})"
+
+
 def _facts(scope: Scope) -> dict[str, object]:
+    name = scope.variable  # a list of names is compared as the labels that it became
     return scope.settings.describe() | {
         "dimensions": [(str(dim), size) for dim, size in scope.sizes.items()],
-        "variable": scope.variable and scope.variable.rpartition("/")[2],  # groups may be years
-        "units": scope.units,
+        "variable": name.rpartition("/")[2]
+        if isinstance(name, str)
+        else None,  # groups may be years
     }
 
 
@@ -86,6 +97,15 @@ def merge(mine: Statistics, theirs: Statistics) -> Statistics:
         mine.scope,
         samples=samples,
         boxes=counted_samples.union(mine.scope.boxes, theirs.scope.boxes),
+        # What only one part states is kept, so that later parts are compared with it.
+        units=mine.scope.units or theirs.scope.units,
+        labels={
+            dim: with_more_labels(own, others)
+            for (dim, own), others in zip(
+                mine.scope.labels.items(), theirs.scope.labels.values(), strict=True
+            )
+        },
+        positions=with_more_labels(mine.scope.positions, theirs.scope.positions),
         sources=tuple(dict.fromkeys(mine.scope.sources + theirs.scope.sources)),
     )
     cells, shared, moved = None, False, [part.gram_sums for part in parts]

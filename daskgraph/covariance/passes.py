@@ -17,7 +17,7 @@ from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.summary import CovarianceSummary, Totals
 from daskgraph.covariance.sums import CellSums, excess_gaps
 from daskgraph.errors import InputError, listing
-from daskgraph.labels import labels_along
+from daskgraph.labels import labels_along, positions_within
 from daskgraph.runtime.scheduler import named_task, warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
@@ -73,6 +73,7 @@ class CovariancePasses:
             sources=(source.origin,),
             variable=source.name,
             units=source.units,
+            positions=positions_within(source.coords, self.stream.cell_sizes),
         )
 
     @property
@@ -191,11 +192,6 @@ def _fill_value_doubts(source: Source, groups: list[Statistics], missing: float)
             f"{missing:,.0f} values were read as missing because this Zarr format 2 store has a "
             "fill_value of 0, which makes xarray mask every zero. If the zeros are real, pass "
             "xarray.open_zarr(path, mask_and_scale=False) as the source."
-        )
-    if source.undecoded_fill is not None:
-        yield (
-            f"The data declare the fill value {source.undecoded_fill:g} but were not decoded, so "
-            "any such value counted as data. Pass the store's path, or xarray.decode_cf(data)."
         )
     sizes = [np.sqrt(abs(np.trace(gram))) for s in groups for gram in s.gram_sums.grams.values()]
     sizes += [np.abs(s.cells.mean).max() for s in groups if s.cells]

@@ -28,8 +28,9 @@ class Scope:
     samples: int
     boxes: tuple[counted_samples.SampleBox, ...]
     sources: tuple[str, ...]
-    variable: str | None
+    variable: str | list[str] | None
     units: str | None
+    positions: xr.Coordinates  # the numeric coordinates that span several cell dimensions
 
     def axis(self, mode: Hashable) -> int:
         return list(self.sizes).index(mode)

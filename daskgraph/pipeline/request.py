@@ -27,7 +27,9 @@ from daskgraph.covariance.statistics import Statistics
 from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
 from daskgraph.labels import plain
 from daskgraph.pipeline.solve_tasks import Learner
+from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.fingerprint import fingerprint
+from daskgraph.sources.joining.units import mixed_units
 from daskgraph.sources.lazy_array import Dims, as_names, find_dims
 from daskgraph.sources.opening import open_source
 from daskgraph.sources.stacking import Stack, resolve_stack, stacked
@@ -95,15 +97,23 @@ class Request:
 
     def plan_passes(self, data: Any, is_addition: bool = False) -> CovariancePasses:
         samples = [] if self.sample_dims is REQUIRED else as_names(self.sample_dims)
+        budget = parse_budget(self.memory_limit)
         source = open_source(
-            data, variable=self.variable, sample_dims=samples, storage_options=self.storage_options
+            data,
+            variable=self.variable,
+            sample_dims=samples,
+            storage_options=self.storage_options,
+            by=self.by,
+            budget=budget,
         )
         if self.sample_dims is REQUIRED:
             raise InputTypeError(
                 "sample_dims is required: name the dimensions that hold repeated observations, "
                 f"from {listing(source.dims)}, or pass sample_dims=None for a single tensor."
             )
-        budget, modes = parse_budget(self.memory_limit), self.modes
+        if not self.standardize:
+            warn(mixed_units(source.coords))
+        modes = self.modes
         if stack := resolve_stack(source, self.stack, samples):
             samples = list(source.find_dims(samples))  # stacking changes the axes' numbers
             if modes is not None:
@@ -168,7 +178,11 @@ class Request:
                     f"These covariances were computed with {name}={getattr(settings, name)!r}, "
                     f"which cannot be changed now. Pass {name} to mode_covariances instead."
                 )
-        if self.variable is not None and scope.variable not in (None, str(self.variable)):
+        if self.variable is not None and scope.variable not in (
+            None,
+            str(self.variable),
+            self.variable,
+        ):
             raise unknown_name("variable", self.variable, [scope.variable])
         chosen = list(settings.modes) if self.modes is None else named(self.modes)
         for mode in chosen or [None]:

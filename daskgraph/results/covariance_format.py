@@ -41,6 +41,8 @@ def encode(
                 arrays[f"{name}_counts_{axis}"] = np.stack([run.counts[axis] for run in runs])
     for number, box in enumerate(scope.boxes):
         arrays |= {f"samples_{number}_{axis}": labels for axis, labels in enumerate(box)}
+    positions = scope.positions.variables
+    arrays |= {f"positions_{at}": item.values for at, item in enumerate(positions.values())}
     groups[_SUMS] = xr.Dataset(
         {
             name: ([f"{name}_axis_{axis}" for axis in range(values.ndim)], values)
@@ -51,6 +53,7 @@ def encode(
             "shared": bool(statistics.shared),
             "boxes": len(scope.boxes),
             "dims": list(map(str, scope.dims)),
+            "positions": [[str(name), *map(str, item.dims)] for name, item in positions.items()],
             "most_blocks": statistics.most_blocks,
             "halves": len(statistics.halves),
             "parts": statistics.parts,
@@ -88,6 +91,12 @@ def decode(tree: xr.DataTree) -> Statistics:
         sources=tuple(attrs["source"]),
         variable=attrs["variable"],
         units=attrs["units"],
+        positions=xr.Coordinates(
+            {
+                name: (dims, arrays[f"positions_{at}"])
+                for at, (name, *dims) in enumerate(sums.attrs.get("positions", ()))
+            }
+        ),
     )
 
     def by_axis(name: str, index: Any = ...) -> dict[int, Any]:

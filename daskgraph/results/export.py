@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from daskgraph.errors import InputError, OutputExistsError, require
+from daskgraph.labels import without_bytes
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, node_names
 from daskgraph.storage.atomic import write_file
 from daskgraph.storage.location import Location
@@ -91,7 +92,7 @@ def write(location: Location, content: bytes, overwrite: bool) -> None:
 
 
 def _index(adjacency: xr.DataArray) -> pd.Index:
-    return adjacency.get_index(adjacency.dims[0])
+    return without_bytes(adjacency.get_index(adjacency.dims[0]))
 
 
 def _identifies(labels: pd.Index) -> bool:
@@ -111,7 +112,7 @@ def _node_attributes(adjacency: xr.DataArray) -> dict[Hashable, pd.Index]:
     """Every coordinate along the mode. A MultiIndex is there as its levels."""
     mode, stacked = adjacency.dims[0], isinstance(_index(adjacency), pd.MultiIndex)
     return {
-        name: pd.Index(item.values, tupleize_cols=False)
+        name: without_bytes(pd.Index(item.values, tupleize_cols=False))
         for name, item in adjacency.coords.items()
         if item.dims == (mode,) and not (stacked and name == mode)
     }

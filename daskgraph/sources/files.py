@@ -1,65 +1,180 @@
-"""Tell what kind of file or store is at a location, and open it."""
+"""Tell what kind of file or store is at a location, and open those that hold arrays."""
 
+import codecs
+import enum
+import importlib.util
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
 
-from daskgraph.errors import InputError
-from daskgraph.sources.netcdf.files import open_netcdf
+from daskgraph.errors import InputError, StorageError, listing, unknown_name
+from daskgraph.sources.containers.choice import Choice
+from daskgraph.sources.containers.datasets import fitting_variables
+from daskgraph.sources.netcdf.files import hdf5_start, open_netcdf
 from daskgraph.sources.zarr.groups import Opened, open_zarr
 from daskgraph.storage.location import Location
 from daskgraph.storage.retry import retrying
 
-_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5")
+
+class Kind(enum.Enum):
+    ZARR = enum.auto()
+    NETCDF = enum.auto()
+    TEXT = enum.auto()
+    PARQUET = enum.auto()
+    ZIP = enum.auto()
 
 
-def open_file(location: Location, variable: Hashable | None) -> tuple[Opened, Hashable | None]:
+_SUFFIXES = {
+    Kind.NETCDF: (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5"),
+    Kind.TEXT: (".csv", ".tsv", ".tab", ".txt", ".dat"),
+    Kind.PARQUET: (".parquet", ".pq"),
+    Kind.ZIP: (".zip",),
+}
+_COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
+_SIGNATURES = {
+    b"CDF\x01": Kind.NETCDF,
+    b"CDF\x02": Kind.NETCDF,
+    b"CDF\x05": Kind.NETCDF,
+    b"\x89HDF": Kind.NETCDF,
+    b"PAR1": Kind.PARQUET,
+    b"PK\x03\x04": Kind.ZIP,
+    b"PK\x05\x06": Kind.ZIP,
+}
+# What other sound files begin with, and what to type for them.
+_OTHERS = {
+    b"\x93NUMPY": "is a NumPy file. Pass numpy.load(path, mmap_mode='r').",
+    b"GRIB": "is a GRIB file. Pass xarray.open_dataset(path, engine='cfgrib').",
+    b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV, or pass pandas.read_excel(path).",
+    b"ARROW1": "is a Feather file. Pass pandas.read_feather(path).",
+    b"{": "is JSON. If it holds kerchunk's references, pass 'reference://' as the source, with "
+    "storage_options={'fo': path}.",
+    b"<": "is a web page or XML, as a failed download leaves. Check the address that it came from.",
+}
+_START_BYTES = 512  # a tar file's signature is at 257
+
+
+def suffix_kind(path: str) -> Kind | None:
+    """Return the kind that a name suggests."""
+    name = path.lower()
+    bare = next(
+        (name.removesuffix(end) for end in _COMPRESSED.values() if name.endswith(end)), name
+    )
+    return next((kind for kind, ends in _SUFFIXES.items() if bare.endswith(ends)), None)
+
+
+def kind_of(location: Location) -> Kind:
+    """Go by a file's first bytes. A URL is looked at only if its name suggests a file."""
+    if location.is_local and not Path(location.url).exists():
+        raise location.missing()
+    filesystem, path = location.resolve()
+    named = suffix_kind(path)
+    with location.faults("open"):
+        if location.is_local or location.archive or named is Kind.PARQUET:
+            if filesystem.isdir(path) and not location.is_http:
+                is_table = named is Kind.PARQUET or _holds_parquet(location)
+                return Kind.PARQUET if is_table else Kind.ZARR
+        elif named is None:
+            return Kind.ZARR
+        start = _start(location)
+    if kind := _SIGNATURES.get(start[:4]):
+        return kind
+    is_compressed = start.startswith(tuple(_COMPRESSED))
+    fix = next((fix for begin, fix in _OTHERS.items() if start.startswith(begin)), None)
+    is_text = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 not in start
+    if not fix and (named is Kind.TEXT or (named is None and is_text and not is_compressed)):
+        return Kind.TEXT
+    if location.is_local or named is Kind.NETCDF:
+        with location.faults("open"):
+            if hdf5_start(location) is not None:
+                return Kind.NETCDF
+    if is_compressed or start[257:262] == b"ustar":
+        fix = "is packed. Unpack it with gunzip or tar, and pass what it holds."
+    other = "is neither Zarr nor NetCDF nor a table. Open it with xarray, and pass the DataArray."
+    raise InputError(f"{location} {fix or other}")
+
+
+def _holds_parquet(location: Location) -> bool:
+    """Spark and Dask write a table as a folder, perhaps with a subfolder such as year=2024."""
+    entries = Path(location.url).iterdir() if location.is_local else iter(())
+    first = next((entry for entry in entries if entry.name[0] not in "._"), None)
+    return first is not None and (
+        suffix_kind(first.name) is Kind.PARQUET
+        or ("=" in first.name and first.is_dir() and _holds_parquet(location / first.name))
+    )
+
+
+def _start(location: Location) -> bytes:
+    filesystem, path = location.resolve()
+    if location.is_local or location.archive:
+        if not filesystem.exists(path):
+            raise location.missing()
+        with filesystem.open(path) as file:
+            return file.read(_START_BYTES)
+    try:
+        return retrying(lambda: filesystem.cat_file(path, start=0, end=_START_BYTES))[:_START_BYTES]
+    except FileNotFoundError:
+        raise location.missing() from None
+
+
+def open_file(
+    location: Location, kind: Kind, variable: Hashable, choice: Choice
+) -> tuple[Opened, Hashable]:
     """Return the dataset or bare array at `location`, and the variable's name within it.
 
     A `variable` such as "forecast/t2m" selects a group.
     """
-    group = ""
+    group, name = "", variable
     if isinstance(variable, str) and "/" in variable:
-        group, _, variable = variable.strip("/").rpartition("/")
-    if location.is_local and not Path(location.url).exists():
-        raise location.missing()
-    with location.faults("open", "Check that it is a whole Zarr store or NetCDF file."):
-        opened, variable = _open(location, group, variable)
-        return _inherit(opened, location, group), variable
+        group, _, name = variable.strip("/").rpartition("/")
+    try:
+        with location.faults("open", "Check that it is a whole Zarr store or NetCDF file."):
+            opened, name = _open(location, kind, group, name)
+            opened = _inherit(opened, location, kind, group)
+    except StorageError:
+        if group and (inside := _in_groups(location, kind)) and variable not in inside:
+            raise unknown_name("variable", variable, inside) from None
+        raise
+    if isinstance(opened, xr.Dataset) and name not in opened.variables:
+        lacks_values = name is not None or not fitting_variables(opened, choice)
+        if lacks_values and (inside := _in_groups(location, kind)):
+            if name is not None:
+                raise unknown_name("variable", variable, [*opened.data_vars, *inside])
+            raise InputError(
+                f"The variables of {location} are in groups. Name one with variable=, one of: "
+                f"{listing(inside, 20)}."
+            )
+    return opened, name
 
 
-def _open(
-    location: Location, group: str, variable: Hashable | None
-) -> tuple[Opened, Hashable | None]:
-    signature = _signature(location)
-    if signature is None or signature.startswith(b"PK"):
-        return open_zarr(location, group, variable)
-    return open_netcdf(location, group, signature), variable
+def _open(location: Location, kind: Kind, group: str, name: Hashable) -> tuple[Opened, Hashable]:
+    if kind is Kind.ZARR:
+        return open_zarr(location, group, name)
+    return open_netcdf(location, group, _start(location)[:4]), name
 
 
-def _inherit(opened: Opened, location: Location, group: str) -> Opened:
+def _inherit(opened: Opened, location: Location, kind: Kind, group: str) -> Opened:
     """Add the coordinates that a group takes from those above it."""
     while group and isinstance(opened, xr.Dataset):
         group = group.rpartition("/")[0]
         for dim in [dim for dim in opened.dims if dim not in opened.coords]:
             with suppress(InputError):  # nothing of that name up here
-                above, _ = _open(location, group, dim)
+                above, _ = _open(location, kind, group, dim)
                 labels = above.variables.get(dim) if isinstance(above, xr.Dataset) else None
                 if labels is not None and labels.sizes == {dim: opened.sizes[dim]}:
                     opened = opened.assign_coords({dim: labels})
     return opened
 
 
-def _signature(location: Location) -> bytes | None:
-    """Return a file's first bytes, or None for what may be a Zarr store."""
-    filesystem, path = location.resolve()
-    if location.is_local:
-        return filesystem.cat_file(path, 0, 4) if filesystem.isfile(path) else None
-    if not path.lower().endswith(_NETCDF_SUFFIXES):
-        return None
-    try:
-        return retrying(lambda: filesystem.cat_file(path, start=0, end=4))[:4]
-    except FileNotFoundError:
-        raise location.missing() from None
+def _in_groups(location: Location, kind: Kind) -> list[str]:
+    """List the variables in a NetCDF file's groups, for a message."""
+    names: list[str] = []
+    if kind is Kind.NETCDF and importlib.util.find_spec("h5py"):
+        h5py = importlib.import_module("h5py")
+        filesystem, path = location.resolve()
+        with suppress(OSError), filesystem.open(path) as stream, h5py.File(stream) as file:
+            file.visit(names.append)
+            arrays = [name for name in names if isinstance(file[name], h5py.Dataset)]
+            return [name for name in arrays if "/" in name and not file[name].is_scale]
+    return []

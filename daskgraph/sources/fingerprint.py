@@ -101,7 +101,8 @@ def _values(source: Source, readers: Sequence[Reader], probes: tuple[float, ...]
                 digest.update(as_plain(block).tobytes())
     elif source.in_memory:
         for start in range(0, source.shape[0], step := max(1, source.shape[0] // 64)):
-            digest.update(np.ascontiguousarray(source.values[(slice(start, start + step),)]).data)
+            box = (slice(start, start + step), *(slice(0, size) for size in source.shape[1:]))
+            digest.update(np.ascontiguousarray(source.values[box]).data)
     else:
         side = max(1, int(_PROBE_VALUES ** (1 / len(source.shape))))
         for share in probes:

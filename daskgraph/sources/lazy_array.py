@@ -26,12 +26,11 @@ class Source:
     chunks: Chunks | None  # None where any region costs only its own bytes
     coords: xr.Coordinates
     origin: str
-    name: str | None = None
+    name: str | list[str] | None = None  # of the variable, or of those that became a dimension
     units: str | None = None
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
     annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
     zeros_are_masked: bool = False
-    undecoded_fill: float | None = None  # a declared fill value that is still among the values
 
     def __repr__(self) -> str:
         return f"Source({self.origin})"
@@ -50,7 +49,9 @@ class Source:
 
     @property
     def in_memory(self) -> bool:
-        return isinstance(self.values, Reader) and isinstance(self.values.array, np.ndarray)
+        arrays = [] if isinstance(self.values, da.Array) else [r.array for r in self.stored_in]
+        held = [isinstance(each, np.ndarray) or hasattr(each, "in_memory") for each in arrays]
+        return bool(held) and all(held)
 
     def find_dims(self, names: Dims) -> tuple[Hashable, ...]:
         return find_dims(names, self.dims)

@@ -1,158 +1,187 @@
 """The one way in: whatever the user passed becomes a checked Source."""
 
-import base64
 import os
-import struct
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
-import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 
-from daskgraph.errors import InputError, InputTypeError, listing, unknown_name
-from daskgraph.sources.arrays import from_array, from_variable
-from daskgraph.sources.combine import combine, scalar_sample, with_scalar_sample
-from daskgraph.sources.files import open_file
+from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing
+from daskgraph.runtime.scheduler import memory_per_task
+from daskgraph.sources.containers import archives
+from daskgraph.sources.containers.choice import Choice, Variables
+from daskgraph.sources.containers.datasets import dataset_in_tree, pick_variables
+from daskgraph.sources.files import Kind, kind_of, open_file
+from daskgraph.sources.joining.combine import combine, stack_variables
 from daskgraph.sources.lazy_array import Dims, Source, as_names
 from daskgraph.sources.netcdf.classic import check_whole
-from daskgraph.sources.zarr.groups import dimension_names
+from daskgraph.sources.tables.arranging import from_table
+from daskgraph.sources.tables.parquet import open_parquet
+from daskgraph.sources.tables.table import Table
+from daskgraph.sources.tables.text import read_text
+from daskgraph.sources.values import foreign
+from daskgraph.sources.values.described import from_bare, from_dataarray, is_array, own_dims
+from daskgraph.sources.values.views import with_new_dim
 from daskgraph.storage.location import Location
 
 
 def open_source(
     source: Any,
     *,
-    variable: Hashable | None = None,
+    variable: Variables = None,
     sample_dims: Dims = None,
     storage_options: Mapping[str, Any] | None = None,
+    by: Any = None,
+    budget: int | None = None,
 ) -> Source:
-    """Open any source without reading its values.
+    """Open any source. Only a table's values are read, and only if they fit the `budget`.
 
-    `sample_dims` only helps to find the variable, and the dimension along which files follow on.
+    `sample_dims` helps to find the variable, and the dimension along which files follow on. If `by`
+    names a variable or a column, that becomes a coordinate.
     """
     if isinstance(source, Source):
         return source
-    if not isinstance(variable, Hashable):
-        raise InputTypeError(f"variable={variable!r} must be one name. Learn each in its own call.")
-    samples = as_names(sample_dims)
+    by = by if isinstance(by, Hashable) else None
+    variable = _checked(variable, source)
+    choice = Choice(variable, as_names(sample_dims), by, budget or memory_per_task())
+    opened = _open(source, choice, storage_options)
+    is_list = isinstance(variable, list)
+    return replace(opened, name=list(map(str, choice.variables))) if is_list else opened
+
+
+def _open(source: Any, choice: Choice, storage_options: Mapping[str, Any] | None) -> Source:
+    variable = choice.variable
     paths = [source] if isinstance(source, str | os.PathLike) else source
     if isinstance(paths, list | tuple) and all(isinstance(p, str | os.PathLike) for p in paths):
         locations = [found for p in paths for found in Location.parse(p, storage_options).expand()]
         if not locations:
             raise InputError("The list of sources is empty. Give at least one path.")
-        parts = [_from_file(location, variable, samples) for location in locations]
-        return parts[0] if len(parts) == 1 else combine(parts, samples)
-    if isinstance(source, xr.Dataset):
-        source = _pick_variable(source, variable, samples)
-    elif variable is not None and variable != getattr(source, "name", None):
+        return _from_files(locations, choice)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return from_table(Table.of(source), choice)
+    if isinstance(source, xr.Dataset | xr.DataTree):
+        found = [_from_group(source, name, choice, None) for name in choice.variables or [None]]
+        return _as_chosen(found, choice)
+    if variable is not None and variable != getattr(source, "name", None):
         raise InputError(f"variable={variable!r} selects from a Dataset or a store. Leave it out.")
     if isinstance(source, xr.DataArray):
-        path = source.encoding.get("source")
-        if scalar := scalar_sample(source.coords, samples):
-            source = source.expand_dims(scalar)
-        opened = _from_dataarray(source, Location(path) if isinstance(path, str) else None)
-        for reader in opened.stored_in:
-            if reader.exclusive and reader.location and Path(reader.location.url).is_file():
-                check_whole(reader.location)
-        return opened
-    if isinstance(source, np.ndarray | da.Array | zarr.Array):
-        return _from_bare(source)
-    raise InputTypeError(
-        f"Cannot read data from a {type(source).__name__}. Pass a DataArray, a Dataset, a NumPy, "
-        "Dask or Zarr array, or the path, URL, glob or list of Zarr stores or NetCDF files."
+        return _from_labelled(source, choice, None)
+    if is_array(source):
+        # Axes that are given by number, or as dim_0, stay numbered in the result.
+        is_named = any(isinstance(n, str) and not n.startswith("dim_") for n in choice.samples)
+        return from_bare(source, own_dims(source) if is_named else ())
+    raise _unreadable(source)
+
+
+def _checked(variable: Any, source: Any) -> Variables:
+    if not pd.api.types.is_list_like(variable):
+        return variable
+    with suppress(AttributeError, TypeError):  # a tuple may be one name
+        if isinstance(variable, tuple) and variable in source.keys():  # noqa: SIM118
+            return variable
+    names = list(variable)
+    if not names or not all(isinstance(n, Hashable) for n in names) or len(set(names)) < len(names):
+        raise InputTypeError(f"variable={variable!r} must be a name, or a list of different names.")
+    return names
+
+
+def _unreadable(source: Any) -> InputTypeError:
+    kind = f"{type(source).__module__.partition('.')[0]}.{type(source).__name__}"
+    fix = (
+        "Pass a DataArray, a Dataset, a DataFrame, a NumPy, Dask or Zarr array, or the path, URL, "
+        "glob or list of Zarr stores, NetCDF files or tables."
     )
+    if isinstance(source, zarr.Group) or foreign.is_hdf5(source):
+        fix = f"Pass one of its arrays, as in group[name]. It holds: {listing(source, 20)}."
+    elif hasattr(source, "to_pandas"):
+        fix = "Pass data.to_pandas()."
+    elif hasattr(source, "to_parquet"):
+        fix = "Save it with data.to_parquet(path), and pass the path."
+    return InputTypeError(f"Cannot read data from a {kind.removeprefix('builtins.')}. {fix}")
 
 
-def _from_file(location: Location, variable: Hashable | None, samples: list[Hashable]) -> Source:
-    opened, name = open_file(location, variable)
+def _as_chosen(variables: Sequence[Source], choice: Choice) -> Source:
+    if not isinstance(choice.variable, list):
+        return variables[0]
+    return stack_variables(variables, choice.samples)
+
+
+def _from_files(locations: list[Location], choice: Choice) -> Source:
+    kinds = [(location, kind_of(location)) for location in locations]
+    files = [found for each in kinds for found in archives.unpack(*each)]
+    in_archive = files != kinds
+    try:
+        if any(kind in (Kind.TEXT, Kind.PARQUET) for _, kind in files):
+            parts, left = [], choice.budget
+            for file in files:
+                parts.append(_from_file(*file, choice.variable, replace(choice, budget=left)))
+                left = max(left - parts[-1].nbytes * parts[-1].in_memory, 0)
+            return combine(parts, choice.samples, in_archive)
+        variables = []
+        for name in choice.variables or [None]:
+            may_lack = name is not None and (in_archive or isinstance(choice.variable, list))
+            parts = list(_holding(files, name, choice, may_lack))
+            variables.append(combine(parts, choice.samples, in_archive))
+        return _as_chosen(variables, choice)
+    except InputError as error:
+        if not in_archive or len(files) == len(kinds):
+            raise
+        raise type(error)(f"{error} {archives.contents([each for each, _ in files])}") from None
+
+
+def _holding(
+    files: list[tuple[Location, Kind]], name: Hashable, choice: Choice, may_lack: bool
+) -> Iterator[Source]:
+    """Open a variable in each file. With `may_lack`, other variables have files of their own."""
+    errors = []
+    for file in files:
+        try:
+            yield _from_file(*file, name, choice)
+        except UnknownNameError as error:
+            errors.append(error)
+            if not may_lack or len(errors) == len(files):
+                raise errors[0] from None
+
+
+def _from_file(location: Location, kind: Kind, variable: Variables, choice: Choice) -> Source:
+    if kind in (Kind.TEXT, Kind.PARQUET):
+        with location.faults("read", "Check that the file is whole."):
+            if kind is Kind.PARQUET:
+                return open_parquet(location, choice)
+            return from_table(read_text(location, choice), choice)
+    assert not isinstance(variable, list)
+    opened, name = open_file(location, kind, variable, choice)
     if isinstance(opened, zarr.Array):
-        source = _from_bare(opened, tuple(dimension_names(opened)))
+        source = from_bare(opened, own_dims(opened))
     else:
-        source = _from_dataarray(_pick_variable(opened, name, samples), location)
-    name = variable or name or source.name  # as it was asked for, with its group
-    source = replace(source, origin=str(location), name=None if name is None else str(name))
-    return with_scalar_sample(source, samples)
+        source = _from_group(opened, name, choice, location)
+    asked = variable or name or source.name  # with its group
+    return replace(source, origin=str(location), name=None if asked is None else str(asked))
 
 
-def _pick_variable(
-    dataset: xr.Dataset, variable: Hashable | None, samples: list[Hashable]
-) -> xr.DataArray:
-    if variable is not None:
-        if variable not in dataset.variables:
-            raise unknown_name("variable", variable, dataset.data_vars)
-        return dataset[variable]
-    bounds = {
-        described.get(key)
-        for item in dataset.variables.values()
-        for described in (item.attrs, item.encoding)
-        for key in ("bounds", "climatology")
-    }
-    fitting = [
-        name
-        for name, item in dataset.data_vars.items()
-        if item.ndim and name not in bounds and not str(name).endswith(("_bnds", "_bounds"))
-    ]
-    needed = {dim for dim in samples if dim in dataset.dims}
-    numeric = [name for name in fitting if dataset[name].dtype.kind in "biufc"]
-    fitting = [name for name in numeric if needed < set(dataset[name].dims)] or numeric or fitting
-    if len(fitting) != 1:
-        raise InputError(
-            f"Name the variable to use with variable=, one of: {listing(fitting or dataset, 20)}."
-        )
-    return dataset[fitting[0]]
+def _from_group(
+    group: xr.Dataset | xr.DataTree, name: Hashable, choice: Choice, location: Location | None
+) -> Source:
+    if isinstance(group, xr.DataTree):
+        dataset, within = dataset_in_tree(group, name, choice)
+        source = _from_group(dataset, within, choice, location)
+        return replace(source, name=str(name)) if name else source
+    found = [_from_labelled(data, choice, location) for data in pick_variables(group, name, choice)]
+    return found[0] if len(found) == 1 else stack_variables(found, choice.samples)
 
 
-def _from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
-    if len(set(data.dims)) < data.ndim:
-        raise InputError(f"The dimensions {data.dims} repeat a name. Rename one of them.")
-    _check_dtype(data.dtype)
-    source = from_variable(data.variable, location)
-    encoding = data.encoding
-    format_2 = "compressors" in encoding and encoding.get("serializer") is None
-    units = data.attrs.get("units")
-    return replace(
-        source,
-        coords=data.coords.to_dataset().coords,
-        origin=str(location) if location else source.origin,
-        name=None if data.name is None else str(data.name),
-        units=None if units is None else str(units),
-        undecoded_fill=_declared_fill(data.attrs),
-        zeros_are_masked=format_2 and bool(encoding.get("_FillValue") == 0),
-    )
-
-
-def _from_bare(array: Any, dims: tuple[Hashable, ...] = ()) -> Source:
-    dims = dims or tuple(f"dim_{axis}" for axis in range(array.ndim))
-    _check_dtype(array.dtype)
-    source = from_array(array, dims)
-    if isinstance(array, zarr.Array):
-        attrs: dict[str, Any] = dict(array.attrs)
-        if "_ARRAY_DIMENSIONS" in attrs:  # xarray keeps it here in Zarr format 2
-            attrs.setdefault("_FillValue", array.fill_value)
-        return replace(source, undecoded_fill=_declared_fill(attrs))
-    return source
-
-
-def _declared_fill(attrs: Mapping[Any, Any]) -> float | None:
-    """Return a fill value that was not masked. Zero is left out, since it is often real."""
-    for name in ("_FillValue", "missing_value"):
-        value = attrs.get(name, 0)
-        with suppress(TypeError, ValueError, IndexError, struct.error):
-            if isinstance(value, str):  # as xarray encodes a float in Zarr format 3
-                value = struct.unpack("<d", base64.b64decode(value))
-            if (number := float(np.ravel(value)[0])) and not np.isnan(number):
-                return number
-    return None
-
-
-def _check_dtype(dtype: Any) -> None:
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-        fix = "Convert them with astype(float), or choose another variable."
-        if dtype.kind == "c":
-            fix = "Pass their real part, or their magnitude."
-        raise InputTypeError(f"The values have dtype {dtype}, but must be real numbers. {fix}")
+def _from_labelled(data: xr.DataArray, choice: Choice, location: Location | None) -> Source:
+    path = data.encoding.get("source")
+    source = from_dataarray(data, location or (Location(path) if isinstance(path, str) else None))
+    for reader in () if location else source.stored_in:  # the caller opened it, and did not check
+        if reader.exclusive and reader.location and Path(reader.location.url).is_file():
+            check_whole(reader.location)
+    # A file of one map has its time as a scalar.
+    scalars = [name for name, item in source.coords.items() if not item.ndim]
+    dim = next((name for name in scalars if name in choice.samples), None)
+    return source if dim is None else with_new_dim(source, dim, 0)

@@ -73,7 +73,9 @@ def _stack_one(source: Source, name: Hashable, axes: list[int], most_bytes: int)
             chunks = values.chunks
     elif source.in_memory:
         array: Any = getattr(source.values, "array", None)
-        with suppress(TypeError, ValueError):  # where NumPy cannot do it without a copy
+        with suppress(
+            AttributeError, TypeError, ValueError
+        ):  # where NumPy cannot do it without a copy
             values = Reader(array.transpose(view.order).reshape(view.shape, copy=False), dims)
     coords = _stacked_labels(source, name, [source.dims[axis] for axis in axes])
     return replace(source, values=values, dims=dims, chunks=chunks, coords=coords)

@@ -198,13 +198,13 @@ def _check_path_is_clear(root: Path, parts: list[str]) -> None:
 def open_store(location: Location, complete: bool = False) -> GuardedStore:
     """Open a directory, zip file or URL for reading."""
     store: Store
-    if not location.is_local and location.url.endswith(".zip"):
-        options = {location.url.partition("://")[0]: dict(location.options)}
+    if location.archive or (not location.is_local and location.url.endswith(".zip")):
+        inside = location if location.archive else location.member("")
         absent = (FileNotFoundError, KeyError)  # older fsspec lets zipfile's KeyError through
-        url = f"zip://::{location.url}"
+        url, options = inside.url, dict(inside.options)
         store = FsspecStore.from_url(url, options, read_only=True, allowed_exceptions=absent)
     elif not location.is_local:
-        store = FsspecStore.from_url(location.url, dict(location.options), read_only=True)
+        store = FsspecStore.from_url(location.url, location.fsspec_options(True), read_only=True)
     elif Path(location.url).is_file():
         store = ZipStore(location.url, mode="r")
     else:

@@ -29,6 +29,7 @@ PathLike = str | os.PathLike[str]
 # A password may hold any character but "@". Digits alone after the colon are a port.
 _USER_INFO = re.compile(r"(?<=://)(?:[^/\s]*@|[^/\s:@\[]*:(?!\d+\b|/)[^@\n]*@)")
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?([^\s'\"]*)")
+_IN_ARCHIVE = re.compile(r"zip://(.*?)::(.+)")
 _SHORTEST_SECRET = 6  # shorter strings are settings, and blanking them would garble messages
 
 
@@ -74,16 +75,30 @@ class Location:
         if "://" not in url or url.startswith("file://"):
             # Absolute, because workers need not share the caller's working directory.
             return cls(os.path.abspath(Path(url.removeprefix("file://")).expanduser()))  # noqa: PTH100
+        if member := _IN_ARCHIVE.fullmatch(url):
+            archive = cls.parse(member[2], options.get(member[2].partition("://")[0], options))
+            return archive.member(member[1].rstrip("/"))
         if url.startswith(("http://", "https://")):
             require("aiohttp", "http", "Reading over HTTP")
             return cls(*_move_credentials(url, options))
-        return cls(url.rstrip("/"), options)
+        return cls(url if url.endswith("://") else url.rstrip("/"), options)
 
     def __str__(self) -> str:
         return redact(self.url)
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, url=f"{self.url}/{name}") if name else self
+        head = self.url.removesuffix(self.archive).removesuffix("/")
+        return replace(self, url=f"{head}/{name}{self.archive}") if name else self
+
+    def member(self, name: str) -> "Location":
+        """Return a file or folder in the zip file that is here."""
+        options = {} if self.is_local else {self.url.partition("://")[0]: dict(self.options)}
+        return Location(f"zip://{name}::{self.url}", options)
+
+    @property
+    def archive(self) -> str:
+        """The end of a URL such as zip://a.nc::data.zip, from "::" on. Empty for other URLs."""
+        return f"::{member[2]}" if (member := _IN_ARCHIVE.fullmatch(self.url)) else ""
 
     @property
     def is_local(self) -> bool:
@@ -93,12 +108,19 @@ class Location:
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
 
+    def fsspec_options(self, asynchronous: bool) -> dict[str, Any]:
+        """References, and the files that they point into, must be opened in the same way."""
+        if not self.url.startswith("reference://"):
+            return dict(self.options)
+        remote = {**(self.options.get("remote_options") or {}), "asynchronous": asynchronous}
+        return {**self.options, "asynchronous": asynchronous, "remote_options": remote}
+
     def resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """Return the file system, and the path within it. It remembers no earlier listing."""
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         with self.faults("open"):
-            filesystem, path = fsspec.core.url_to_fs(self.url, **self.options)
+            filesystem, path = fsspec.core.url_to_fs(self.url, **self.fsspec_options(False))
         filesystem.invalidate_cache()  # fsspec shares one instance across the whole process
         return filesystem, path
 
@@ -144,11 +166,11 @@ class Location:
             return [self]
         filesystem, pattern = self.resolve()
         with self.faults("list"):
-            paths = sorted(filesystem.glob(pattern), key=_natural_order)
+            paths = sorted(filesystem.glob(pattern), key=natural_order)
         if not paths:
             raise self.missing()
-        prefix = self.url.removesuffix(pattern)
-        return [replace(self, url=prefix + path.rstrip("/")) for path in paths]
+        prefix = self.url.removesuffix(self.archive).removesuffix(pattern)
+        return [replace(self, url=prefix + path.rstrip("/") + self.archive) for path in paths]
 
     def missing(self) -> MissingPathError:
         """Build the error for a path with nothing at it, which says what is nearby."""
@@ -199,5 +221,5 @@ def _move_credentials(url: str, options: dict[str, Any]) -> tuple[str, dict[str,
     return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}", options
 
 
-def _natural_order(path: str) -> list[str]:
+def natural_order(path: str) -> list[str]:
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]

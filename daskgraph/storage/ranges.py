@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from daskgraph.storage.location import Location
+from daskgraph.storage.members import open_member
 from daskgraph.storage.retry import retrying, retrying_each
 
 _ONE_AT_A_TIME = threading.Lock()
@@ -42,6 +43,9 @@ class RemoteFile(io.RawIOBase):
 
     def ranges(self, starts: Sequence[int], length: int) -> list[bytes]:
         """Return `length` bytes from each of `starts`, with many requests in flight."""
+        if self.location.archive:
+            member = open_member(self.location)
+            return [member.read(self.origin + start, length) for start in starts]
         (filesystem, path), in_flight = self.location.resolve(), self.location.in_flight
 
         def fetch(start: int) -> bytes:

@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskgraph.errors import InputError, InputTypeError, LimitError, unknown_name
+from daskgraph.errors import InputError, LimitError
+from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.lazy_array import Source
 
 MAX_GROUPS = 1_000
@@ -64,7 +65,7 @@ def group_samples(
     sizes = {dim: source.sizes[dim] for dim in sample_dims}
     groups, values, name = np.zeros(math.prod(sizes.values()), np.intp), [None], None
     if by is not None:
-        key = _group_key(source, by, sizes)
+        key = group_key(source.coords, by, sizes)
         groups, found = pd.factorize(key.variable.set_dims(sizes).values.ravel(), sort=True)
         values, name = pd.Index(found).tolist(), str(key.name or "group")
         if not 0 < len(values) <= MAX_GROUPS:
@@ -80,30 +81,3 @@ def group_samples(
         )
     labels = _in_blocks(groups, len(values), count)
     return Grouping(tuple(values), labels.reshape(tuple(sizes.values())), count, name)
-
-
-def _group_key(
-    source: Source, by: Hashable | xr.DataArray, sizes: dict[Hashable, int]
-) -> xr.DataArray:
-    coords = source.coords.to_dataset()
-    if not isinstance(by, Hashable | xr.DataArray):
-        if np.shape(by) != tuple(sizes.values()):
-            raise InputTypeError(
-                f"Group by one coordinate's name, or by one value for each sample: {sizes}."
-            )
-        by = xr.DataArray(np.asarray(by), dims=list(sizes))
-    if not isinstance(by, xr.DataArray):
-        try:
-            by = coords[by]
-        except (KeyError, AttributeError):
-            raise unknown_name("coordinate", by, coords.coords) from None
-    if not by.dims or any(sizes.get(dim) != size for dim, size in by.sizes.items()):
-        raise InputError(
-            f"Groups must lie along the sample dimensions {sizes}, "
-            f"but {by.name!r} has {dict(by.sizes)}. Give one value for each sample."
-        )
-    for dim in by.dims:
-        mine, theirs = coords.indexes.get(dim), by.indexes.get(dim)
-        if mine is not None and theirs is not None and not mine.equals(theirs):
-            raise InputError(f"The groups and the data differ in {dim!r}. Align them first.")
-    return by

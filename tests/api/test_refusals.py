@@ -68,8 +68,8 @@ def test_too_little_data():
 
 def test_other_kinds_of_source(tmp_path):
     refused(TypeError, "from a dict", {"x": 1})
-    (tmp_path / "x.csv").write_text("a,b\n1,2\n")
-    refused(ValueError, "neither Zarr nor NetCDF", tmp_path / "x.csv")
+    (tmp_path / "x.bin").write_bytes(bytes(range(256)))
+    refused(ValueError, "neither Zarr nor NetCDF", tmp_path / "x.bin")
     refused(ValueError, "sizes are unknown", DATA.chunk().data[DATA.chunk().data[:, 0, 0] > 0])
 
 
@@ -148,7 +148,7 @@ assert settings() == before
 
 
 def test_arguments_of_the_wrong_type():
-    for options in ({"checkpoint": True}, {"max_nodes": "9"}, {"variable": ["x"]}):
+    for options in ({"checkpoint": True}, {"max_nodes": "9"}, {"variable": ["x", "x"]}):
         refused(TypeError, "path or URL|must be", DATA.to_dataset(), **options)
     for by in (None, ["a", "b"], {"time": 1}):
         refused(TypeError, "coordinate", DATA, dg.learn_groups, by=by)

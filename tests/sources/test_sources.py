@@ -221,12 +221,6 @@ def test_a_group_inherits_coordinates_and_keeps_its_name(tmp_path, name):
     assert check(tmp_path / name, variable="run/x").provenance["variable"] == "run/x"
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
-def test_fill_values_that_were_not_masked_are_pointed_out(tmp_path, zarr_format):
-    gappy = DATA.where(DATA < 3)
-    path = write_zarr(gappy, tmp_path / "x.zarr", zarr_format=zarr_format, _FillValue=-999.0)
-    for source in (zarr.open(path / "x"), xr.open_zarr(path, consolidated=False, decode_cf=False)):
-        with pytest.warns(dg.DaskGraphWarning, match="fill value -999"):
-            dg.mode_covariances(source, sample_dims=0)
+def test_netcdfs_default_fill_outside_netcdf_is_pointed_out():
     with pytest.warns(dg.DaskGraphWarning, match="nothing was written"):
-        dg.mode_covariances(gappy.fillna(9.96921e36), sample_dims=0)
+        dg.mode_covariances(DATA.where(DATA < 3, 9.96921e36), sample_dims=0)

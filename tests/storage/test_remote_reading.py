@@ -100,7 +100,8 @@ def test_part_of_a_shard_takes_few_requests(server, index_location):
     layout = {"shape": (100, 90), "chunks": (4, 4), "shards": shards, "fill_value": -1}
     array = zarr.create_array(server.folder / "x", dtype="i4", **layout)
     array[8:, :60] = np.arange(92 * 60).reshape(92, 60)  # so chunks and whole shards are absent
-    reader = open_source(f"{server.web}/x").values
+    with pytest.warns(dg.DaskGraphWarning, match="fill value -1"):
+        (reader,) = open_source(f"{server.web}/x").stored_in
     for box, most in [(np.s_[2:50, 3:41], 2), (np.s_[:8, :60], 1), (np.s_[30:, 10:], 4)]:
         server.log.clear()
         np.testing.assert_array_equal(reader[box], array[box])

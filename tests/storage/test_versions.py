@@ -52,7 +52,7 @@ def inlined(data, server):
     return data.copy(data=da.from_array(lazy, lazy.chunks, name="same", inline_array=True))
 
 
-def by_reference(data, server):
+def references_to(data, server):
     """kerchunk's form: the metadata, and for each chunk a range of a file."""
     write(data, memory := {}, zarr_format=2)
     server.put("values", data.values.tobytes())
@@ -60,7 +60,11 @@ def by_reference(data, server):
     size = data[:50].nbytes
     references |= {f"x/{n}.0.0": [f"{server.url}/values", n * size, size] for n in range(8)}
     remote = server.options | {"asynchronous": True}
-    options = {"fo": references, "remote_protocol": "s3", "remote_options": remote}
+    return {"fo": references, "remote_protocol": "s3", "remote_options": remote}
+
+
+def by_reference(data, server):
+    options = references_to(data, server)
     return xr.open_zarr("reference://", storage_options=options, consolidated=False, zarr_format=2)
 
 
@@ -94,6 +98,14 @@ def test_changed_values_are_noticed(server, store):
         assert_covariances(covariances(source, server), DATA)
     with pytest.raises(ValueError, match="from other data"):
         covariances(store(CHANGED, server), server)
+
+
+def test_a_reference_url_is_read_and_its_changes_are_noticed(server):
+    how = {"sample_dims": "time", "checkpoint": server.folder / "work"}
+    options = references_to(DATA, server) | {"remote_options": server.options}
+    assert_covariances(dg.mode_covariances("reference://", storage_options=options, **how), DATA)
+    with pytest.raises(ValueError, match="from other data"):
+        dg.mode_covariances("reference://", storage_options=references_to(CHANGED, server), **how)
 
 
 def test_data_that_nothing_identifies_resume_with_a_warning(server):

@@ -47,7 +47,12 @@ def open_zarr(
         if variable not in arrays:
             raise unknown_name("variable", variable, arrays)
         return arrays[str(variable)], variable
-    # xarray refuses a group in which any array lacks dimension names, so it is shown the rest.
+    # xarray refuses a group in which any array lacks dimension names, or in which a dimension has
+    # several lengths, as in the levels of a pyramid. So it is shown the rest.
+    fitting = _of_one_size({name: arrays[name] for name in named}, variable)
+    if variable is None and any(arrays[name].ndim > 1 for name in set(named) - set(fitting)):
+        raise _no_variable(node, location)
+    named = fitting
     consolidated = node.metadata.consolidated_metadata is not None and len(named) == len(arrays)
     dataset = open_dataset(
         store.with_members(named),
@@ -59,6 +64,18 @@ def open_zarr(
     return dataset, variable
 
 
+def _of_one_size(arrays: dict[str, zarr.Array], variable: Hashable | None) -> list[str]:
+    """Return the arrays that agree with the variable on the length of each dimension."""
+    sizes: dict[str, int] = {}
+    fitting = set()
+    for name in sorted(arrays, key=lambda name: (name != variable, -arrays[name].ndim)):
+        own = dict(zip(dimension_names(arrays[name]), arrays[name].shape, strict=True))
+        if all(sizes.get(dim, size) == size for dim, size in own.items()):
+            sizes |= own
+            fitting.add(name)
+    return [name for name in arrays if name in fitting]
+
+
 def _open_node(store: GuardedStore, path: str) -> Any:
     try:
         return zarr.open(store, path=path, mode="r")
@@ -68,8 +85,8 @@ def _open_node(store: GuardedStore, path: str) -> Any:
 
 def _open_in_parent(location: Location, array: zarr.Array) -> tuple[Opened, Hashable | None]:
     """A path to one variable: its coordinates are beside it, if it has a parent group."""
-    folder, _, name = location.url.rpartition("/")
-    parent = Location(folder, location.options)
+    folder, _, name = location.url.removesuffix(location.archive).rpartition("/")
+    parent = Location(folder + location.archive, location.options)
     if dimension_names(array) and isinstance(_open_node(open_store(parent), ""), zarr.Group):
         return open_zarr(parent, "", name)
     return array, None

@@ -1,0 +1,81 @@
+"""Pick the variables to use from a Dataset or a DataTree, with what labels them."""
+
+from collections.abc import Hashable, Iterable
+
+import xarray as xr
+
+from daskgraph.errors import InputError, listing, unknown_name
+from daskgraph.sources.containers.choice import Choice
+from daskgraph.sources.joining.nodes import is_position
+
+
+def pick_variables(dataset: xr.Dataset, name: Hashable, choice: Choice) -> list[xr.DataArray]:
+    """Return the variable of that name, or else the only one that fits, or one for each sensor."""
+    if name is not None and name not in dataset.variables:
+        raise unknown_name("variable", name, dataset.data_vars)
+    names = [name] if name is not None else fitting_variables(dataset, choice)
+    if len(names) != 1 and not _are_sensors(dataset, names, choice):
+        raise InputError(
+            f"Name the variable to use with variable=, one of: {listing(names or dataset, 20)}."
+            + " A list of several makes them a dimension." * (len(names) > 1)
+        )
+    labels = [each for each in _labelling(dataset, choice) if each not in names]
+    dataset = dataset.set_coords(labels)
+    return [dataset[each] for each in names]
+
+
+def fitting_variables(dataset: xr.Dataset, choice: Choice) -> list[Hashable]:
+    """Return the variables that could hold the values: no bounds, grid mappings or labels."""
+    bounds = {
+        described.get(key)
+        for item in dataset.variables.values()
+        for described in (item.attrs, item.encoding)
+        for key in ("bounds", "climatology")
+    }
+    fitting = [
+        name
+        for name, item in dataset.data_vars.items()
+        if item.ndim and name not in bounds and not str(name).endswith(("_bnds", "_bounds"))
+    ]
+    needed = {dim for dim in choice.samples if dim in dataset.dims}
+    numeric = [name for name in fitting if dataset[name].dtype.kind in "biufc"]
+    fields = [name for name in numeric if needed < set(dataset[name].dims)]
+    series = [name for name in numeric if needed == set(dataset[name].dims)]
+    found = fields or series or numeric or fitting
+    return [name for name in found if name != choice.by] or found
+
+
+def _are_sensors(dataset: xr.Dataset, names: list[Hashable], choice: Choice) -> bool:
+    return bool(names) and all(set(dataset[name].dims) <= set(choice.samples) for name in names)
+
+
+def _labelling(dataset: xr.Dataset, choice: Choice) -> Iterable[Hashable]:
+    """Yield the variables that label nodes or samples, though the file does not mark them so."""
+    by = choice.by
+    grouping = {by, by.partition(".")[0] if isinstance(by, str) else by}
+    for name, item in dataset.data_vars.items():
+        is_names = item.dtype.kind in "OSUTM" and item.ndim <= 1
+        is_fixed = item.ndim <= 2 and not set(item.dims) & set(choice.samples)
+        is_place = is_fixed and bool(choice.samples) and is_position(name, item.variable)
+        if name in grouping or "cf_role" in item.attrs or is_names or is_place:
+            yield name
+
+
+def dataset_in_tree(
+    tree: xr.DataTree, name: Hashable, choice: Choice
+) -> tuple[xr.Dataset, Hashable]:
+    """Return the group that a name such as "run/t2m" is in, or else the only one with values."""
+    groups = {node.relative_to(tree): node.to_dataset() for node in tree.subtree}
+    paths = {
+        f"{path}/{each}".removeprefix("./"): (dataset, each)
+        for path, dataset in groups.items()
+        for each in (fitting_variables(dataset, choice) if name is None else dataset.data_vars)
+    }
+    if name is not None:
+        if (found := paths.get(str(name).strip("/"))) is None:
+            raise unknown_name("variable", name, paths)
+        return found
+    holders = {id(dataset): dataset for dataset, _ in paths.values()}
+    if len(holders) != 1:
+        raise InputError(f"Name the variable to use with variable=, one of: {listing(paths, 20)}.")
+    return holders.popitem()[1], None

@@ -1,0 +1,1 @@
+"""Tables: DataFrames, Series, and CSV, TSV and Parquet files."""
