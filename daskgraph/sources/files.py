@@ -33,7 +33,7 @@ _SUFFIXES = {
     Kind.ZIP: (".zip",),
 }
 _COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
-_SIGNATURES = {
+SIGNATURES = {
     b"CDF\x01": Kind.NETCDF,
     b"CDF\x02": Kind.NETCDF,
     b"CDF\x05": Kind.NETCDF,
@@ -78,7 +78,9 @@ def kind_of(location: Location) -> Kind:
         elif named is None:
             return Kind.ZARR
         start = _start(location)
-    if kind := _SIGNATURES.get(start[:4]):
+    if not start:
+        raise InputError(f"{location} is empty, as a failed copy or export leaves a file.")
+    if kind := SIGNATURES.get(start[:4]):
         return kind
     is_compressed = start.startswith(tuple(_COMPRESSED))
     fix = next((fix for begin, fix in _OTHERS.items() if start.startswith(begin)), None)

@@ -77,7 +77,7 @@ class Location:
             return cls(os.path.abspath(Path(url.removeprefix("file://")).expanduser()))  # noqa: PTH100
         if member := _IN_ARCHIVE.fullmatch(url):
             archive = cls.parse(member[2], options.get(member[2].partition("://")[0], options))
-            return archive.member(member[1].rstrip("/"))
+            return archive.member(name) if (name := member[1].strip("/")) else archive
         if url.startswith(("http://", "https://")):
             require("aiohttp", "http", "Reading over HTTP")
             return cls(*_move_credentials(url, options))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from posixpath import basename, dirname
 
 from daskgraph.errors import InputError, listing
-from daskgraph.sources.files import Kind, kind_of, suffix_kind
+from daskgraph.sources.files import SIGNATURES, Kind, kind_of, suffix_kind
 from daskgraph.storage.location import Location, natural_order
 
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -19,7 +19,8 @@ def unpack(location: Location, kind: Kind) -> list[tuple[Location, Kind]]:
     if kind is not Kind.ZIP:
         return [(location, kind)]
     with location.faults("open", "Check that the archive is whole."):
-        every = location.member("").resolve()[0].find("")
+        filesystem = location.member("").resolve()[0]
+        every = filesystem.find("")
     # macOS adds a hidden twin of each file.
     paths = [name for name in every if not name.startswith("__MACOSX")]
     stores = {dirname(path) for path in paths if basename(path) in _ZARR_ROOTS}
@@ -27,16 +28,20 @@ def unpack(location: Location, kind: Kind) -> list[tuple[Location, Kind]]:
         return [(location, Kind.ZARR)]
     kinds = {store: Kind.ZARR for store in stores if dirname(store) not in stores}
     loose = [path for path in paths if not basename(path).startswith(".")]
+
+    def kind_of_member(name: str) -> Kind | None:
+        with location.faults("open", "Check that the archive is whole."):
+            return suffix_kind(name) or SIGNATURES.get(filesystem.head(name, 4))
+
     # The text that comes with arrays or with CSV files is a note, such as README.txt.
     for wanted in (Kind.NETCDF, Kind.PARQUET, Kind.TEXT):
-        kinds = kinds or {name: wanted for name in loose if suffix_kind(name) is wanted}
+        kinds = kinds or {name: wanted for name in loose if kind_of_member(name) is wanted}
     names = [name for name in kinds if not name.lower().endswith(".txt")] or list(kinds)
     if not names:
         advice = (text for end, text in _ADVICE.items() if any(n.endswith(end) for n in loose))
-        fix = next(advice, f"To read one of these, name it as 'zip://NAME::{location}'.")
         raise InputError(
-            f"The archive {location} has no Zarr store, NetCDF file or table that its name gives "
-            f"away. It holds: {listing(loose)}. {fix}"
+            f"The archive {location} has no Zarr store, NetCDF file or table. It holds: "
+            f"{listing(loose)}. {next(advice, 'Unpack it, and open what it holds with xarray.')}"
         )
     members = [location.member(name) for name in sorted(names, key=natural_order)]
     return [(member, kind_of(member)) for member in members]

@@ -61,7 +61,7 @@ def to_dataarray(table: Table, choice: Choice) -> xr.DataArray:
     if columns.empty:
         raise InputError(f"{table.origin} has no column of values beside {listing(keys)}.")
     values = table.values(columns)
-    if len(keys) == 1 and not named:
+    if not named:
         warn(_doubts(table, keys, columns.columns, values))
     data = _spread(values, keys, table, choice)
     data = data.assign_coords(_coordinates(notes, keys, data, choice))
@@ -74,7 +74,7 @@ def _position(name: Hashable, columns: pd.Index) -> int:
     return position
 
 
-def _without(frame: pd.DataFrame, positions: Collection[int]) -> pd.DataFrame:
+def _without(frame: pd.DataFrame, positions: Collection[int | None]) -> pd.DataFrame:
     return frame.iloc[:, [at for at in range(frame.shape[1]) if at not in positions]]
 
 
@@ -91,6 +91,7 @@ def _given_keys(table: Table, samples: Sequence[Hashable]) -> tuple[Keys, pd.Dat
     for name in names:
         if (at := find_column(name, list(keys))) is not None:
             keys = {name if key == list(keys)[at] else key: cells for key, cells in keys.items()}
+            rest = _without(rest, [find_column(name, rest.columns)])  # a copy of the index
         elif (at := find_column(name, rest.columns)) is not None:
             if index.nlevels == 1 and index.is_unique and index.name not in names:
                 keys.pop(index.name, None)  # it only numbers the rows
@@ -100,6 +101,7 @@ def _given_keys(table: Table, samples: Sequence[Hashable]) -> tuple[Keys, pd.Dat
         if isinstance(index, pd.RangeIndex):
             _check_is_no_slip(name, table)
             if table.is_text(rest.iloc[:, 0]):
+                name = name if names else rest.columns[0]
                 cells, rest = rest.iloc[:, 0], _without(rest, [0])
         keys[name] = cells
     return {name: table.labels(name, cells) for name, cells in keys.items()}, rest
@@ -163,8 +165,8 @@ def _keys_of_nodes(
 
 def _doubts(table: Table, keys: Keys, columns: pd.Index, values: NDArray[Any]) -> Iterator[str]:
     """Point out a wide table that may be long, and a column that may not be a node."""
-    ((name, labels),) = keys.items()
-    if labels.nunique(dropna=False) <= len(labels) / 2:
+    name, labels = next(iter(keys.items()))
+    if len(keys) == 1 and labels.nunique(dropna=False) <= len(labels) / 2:
         yield (
             f"In {table.origin}, the labels of {name!r} repeat, and no column tells their rows "
             "apart. Each row was read as a sample, and each column as a node. If the table is "

@@ -34,6 +34,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UNLIKELY_RUN = 6  # so many values ascend by chance once in 720 rows
 _LEGACY = "cp1252"
 _GAPS = sorted({spell(gap) for gap in GAPS for spell in (str.lower, str.upper)} | {"NaN"})
 
@@ -111,7 +112,7 @@ def _layout(content: bytes, location: Location, samples: Sequence[Hashable]) -> 
     lines = list(itertools.islice(_lines(content[:_HEAD_BYTES], encoding), _HEAD_LINES))
     if len(content) > _HEAD_BYTES:
         lines.pop()  # it may be cut short
-    separator, rows, width = _split(lines)
+    separator, rows, width = _split([line.removeprefix("#") for line in lines])  # as NumPy writes
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError(f"{location} is empty. Check how it was made.")
@@ -173,12 +174,18 @@ def _header(cells: pd.DataFrame, is_number: Any, samples: Sequence[Hashable]) ->
     if named and used[named[-1]].sum() == 1 and is_full[max(named[-1] - 1, 0)]:
         return int(cells.index[named[-1]])
     at = int(is_full.argmax())
-    row = cells.iloc[at]
-    is_numbering = row.iloc[1:].tolist() in [
-        [str(start + step) for step in range(len(row) - 1)] for start in range(3)
-    ]
-    is_values = is_number[at, 1:].all() and re.search(r"\d", row.iloc[0]) and not is_numbering
-    return None if is_values else int(cells.index[at])
+    is_values = is_number[at, 1:].all() and re.search(r"\d", cells.iloc[at, 0])
+    return None if is_values and not _are_ids(cells.iloc[at : at + 5]) else int(cells.index[at])
+
+
+def _are_ids(rows: pd.DataFrame) -> bool:
+    """Tell whether numbers in a first row are names: they ascend, or only they are whole."""
+    if not rows.iloc[0].is_unique or len(rows) < 2:
+        return False
+    is_whole = rows.map(str.isdecimal).all(axis=1).to_numpy()
+    numbers = rows.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    ascends = (np.diff(numbers) > 0).all(1) & (rows.shape[1] >= _UNLIKELY_RUN or numbers[0, 0] == 0)
+    return any(sign[0] and not sign[1:].any() for sign in (is_whole, ascends))
 
 
 def _names(cells: pd.DataFrame, header: int, length: int) -> pd.Index:

@@ -25,12 +25,13 @@ def packed(folder):
 
 def test_netcdf_files_in_an_archive_of_any_name(folder):
     STATIONS[:50].to_netcdf(folder / "b.nc")
-    STATIONS[50:].to_netcdf(folder / "a.nc", format="NETCDF3_CLASSIC")
+    STATIONS[50:].to_netcdf(folder / "a", format="NETCDF3_CLASSIC")
     (folder / "README.txt").write_text("Two files")
     archive = packed(folder)
     check(archive)
     check(shutil.copy(archive, folder.parent / "download.nc"))
-    check(f"zip://*.nc::{archive}")
+    check(f"zip://[ab]*::{archive}")
+    check(f"zip://::{archive}")
     check(f"zip://b.nc::{archive}", VALUES[:50])
     refused("Nothing was found", f"zip://c.nc::{archive}")
     sent = pickle.dumps(covariances(archive, compute=False))

@@ -54,6 +54,7 @@ FORMS = {
     "quotes": FRAME.to_csv(quoting=1),
     "title": "Mean temperatures, 2020\n\n" + CLEAN,
     "preamble": "sep=,\nExported,2024-01-31,,,,\nTime,12:00,,,,\n,,,,,\n" + CLEAN,
+    "comment marks": "# made by NumPy\n# " + CLEAN,
     "group names": ",North,,,South,\n" + CLEAN,
     "units": f"{HEADER}\nUTC,K,K,K,K,K\n{BODY}",
     "empty rows": CLEAN.replace("\n2020-02", "\n\n  \n,,,,,\n2020-02") + ",,,,,\n\n",
@@ -96,6 +97,7 @@ def test_numeric_names(write):
     ids = ["007", "1002", "1010", "2000", "31"]
     check(write(FRAME.set_axis(ids, axis=1).to_csv()), labels=ids)
     check(write(FRAME.set_axis(ids, axis=1).rename_axis(None).to_csv()), labels=ids)
+    check(write(FRAME.set_axis(ids, axis=1).to_csv(index=False)), labels=ids, sample_dims=0)
     check(write(STATIONS.assign_coords(station=ids).to_series().to_csv()), labels=ids)
 
 
