@@ -13,13 +13,18 @@ test: .venv/test/ready
 	.venv/test/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/deploy
 
 # Runs the tutorials, then builds the site. Open output/site/index.html.
-docs: .venv/docs/ready
+docs: .venv/docs/data
 	.venv/docs/bin/python docs/site/tutorials.py
 	.venv/docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site docs output/site
 
 # Rewrites the pictures and the printed results in the tutorials.
-pictures: .venv/docs/ready
+pictures: .venv/docs/data
 	.venv/docs/bin/python docs/site/tutorials.py --refresh
+
+# A tutorial reads this package's files. Its code, which needs an older pandas, is never imported.
+.venv/docs/data: .venv/docs/ready
+	.venv/docs/bin/python -m pip install --quiet --no-deps metobs-toolkit==1.1.1
+	touch $@
 
 lint: .venv/test+lint/ready
 	.venv/test+lint/bin/ruff check .

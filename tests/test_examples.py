@@ -100,4 +100,12 @@ def test_the_demo_finds_the_grid_and_replaces_its_earlier_run(example, tmp_path)
     graphs = dg.load(tmp_path / "graphs.zarr")
     for graph in graphs["latitude"], graphs["longitude"]:
         assert dg.metrics.f1(np.eye(graph.n_nodes, k=1) + np.eye(graph.n_nodes, k=-1), graph) > 0.95
+    cells = dg.load(tmp_path / "cells.zarr")["cell"]
+    edges = cells.to_pandas()
+    source, target = np.array(edges["source"].tolist()), np.array(edges["target"].tolist())
+    slant = (target - source).prod(axis=1)
+    north_west = (source[:, 0] > 45) & (source[:, 1] < 250) & (slant != 0)
+    assert cells.diagnostics.trusted
+    assert north_west.sum() > 30
+    assert (slant[north_west] < 0).mean() > 0.8  # along the coast, as the README says
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -74,7 +74,9 @@ def _headline(mode: dict[str, Any]) -> str:
     if (notes := mode.get("diagnostics")) is None:
         return f"{start}, {mode['n_samples']:,} fibres"
     verdict = "" if notes["trusted"] else ", not to be trusted"
-    return f"{start}, {mode['edges']:,} edges, by {notes['method']}{verdict}"
+    halves = notes["reproducibility"]
+    agreement = "" if halves is None else f", reproducibility {halves:.2f}"
+    return f"{start}, {mode['edges']:,} edges, by {notes['method']}{agreement}{verdict}"
 
 
 def _as_text(value: Any) -> str:

@@ -123,7 +123,7 @@ def _arcs(segments: np.ndarray) -> np.ndarray:
 
 def _widest(n_nodes: int) -> float:
     """The heaviest edge's width in points, which leaves room between the edges of a full map."""
-    return float(np.clip(30 / math.sqrt(n_nodes), min(0.6, 110 / math.sqrt(n_nodes)), 3))
+    return float(np.clip(60 / math.sqrt(n_nodes), min(0.6, 110 / math.sqrt(n_nodes)), 3))
 
 
 def _draw_edges(
