@@ -10,6 +10,7 @@ import contextlib
 import io
 import re
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -46,7 +47,11 @@ def run(page: Path, refresh: bool) -> None:
         if found["printed"] is None:
             return found[0]
         start, stop = (at - found.start() for at in found.span("printed"))
-        return found[0][:start] + printed.getvalue() + found[0][stop:]
+        lines = printed.getvalue().splitlines()
+        wrapped = "".join(
+            textwrap.fill(line, 88, subsequent_indent="    ") + "\n" for line in lines
+        )
+        return found[0][:start] + wrapped + found[0][stop:]
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         text = STEP.sub(step, page.read_text())
