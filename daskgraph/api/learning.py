@@ -13,6 +13,7 @@ from daskgraph.api.options import LearnOptions, MethodOptions
 from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.errors import InputTypeError
+from daskgraph.pipeline import refining
 from daskgraph.pipeline.plan import Plan, describe_plan, solve_memory
 from daskgraph.pipeline.request import REQUIRED, Request
 from daskgraph.results.factor_graphs import FactorGraphs
@@ -50,6 +51,7 @@ def learn(
     clean: Clean = False,
     periods: Periods = None,
     regressors: Regressors = None,
+    refine: bool = False,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -93,6 +95,10 @@ def learn(
         Cycles to remove from each cell, as numbers of samples or as durations such as "365.25D".
     regressors : str, array or list of them, optional
         Series whose fit is removed from each cell: coordinates' names, or one value per sample.
+    refine : bool
+        Read the data twice more, weighted by the other modes' graphs, and learn each graph again.
+        This helps with weak signals and Kronecker products. `diagnostics.refined` says whether the
+        second estimate was better, and so replaced the first.
     stability : bool or int
         True, or a number of resamples, to find the share of resamples in which each edge appears.
     memory_limit : int or str, optional
@@ -131,6 +137,9 @@ def learn(
         passes = request.plan_passes(source)
         if compute:
             return _learn_now(request, passes)[None]
+        if request.refine:  # its reads depend on the first graphs
+            refining.plan_reads(passes)  # to refuse now what does not fit
+            return named_task("graphs", lambda: _learn_now(request, passes)[None])
         sizes, covariances = passes.mode_sizes, read_lazily(request, passes)
     graphs, solves = request.learner().build(covariances, sizes)
     if not compute:
@@ -152,6 +161,7 @@ def learn_groups(
     clean: Clean = False,
     periods: Periods = None,
     regressors: Regressors = None,
+    refine: bool = False,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -174,8 +184,8 @@ def learn_groups(
         it is missing are left out.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    clean, periods, regressors
-        What to mend. See `learn`.
+    clean, periods, regressors, refine
+        What to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
 
@@ -210,6 +220,7 @@ def plan(
     clean: Clean = False,
     periods: Periods = None,
     regressors: Regressors = None,
+    refine: bool = False,
     stability: bool | int = False,
     memory_limit: int | str | None = None,
     max_nodes: int | None = None,
@@ -225,8 +236,8 @@ def plan(
     ----------
     source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    clean, periods, regressors
-        What to mend. See `learn`.
+    clean, periods, regressors, refine
+        What to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.
 
@@ -243,7 +254,9 @@ def plan(
     """
     request = Request.of(locals())
     if (covariances := _given_covariances(source, request)) is None:
-        return describe_plan(request.plan_passes(source), method)
+        passes = request.plan_passes(source)
+        found = describe_plan(passes, method)
+        return refining.with_reads(found, passes) if refine else found
     sizes = request.sizes_in(covariances._statistics)
     return Plan("covariances", sizes, method, solve_memory(sizes, method))
 
@@ -252,12 +265,15 @@ def _learn_now(request: Request, passes: CovariancePasses) -> dict[Hashable, Fac
     """Read the data, and then solve the modes of all groups side by side."""
     passes = request.with_checkpoint(passes)
     learner, grouping = request.learner(), passes.stream.grouping
-    built = [learner.build(ModeCovariances(each), passes.mode_sizes) for each in passes.compute()]
+    reads = refining.plan_reads(passes) if request.refine else None
+    statistics = passes.compute()
+    built = [learner.build(ModeCovariances(each), passes.mode_sizes) for each in statistics]
     together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
     solves = [key for _, keys in built for key in keys]
-    groups = dict(
-        zip(grouping.values, run(together, solves, "graphs", request.progress), strict=True)
-    )
+    found = run(together, solves, "graphs", request.progress)
+    if request.refine:
+        found = refining.refine(reads, learner, statistics, found)
+    groups = dict(zip(grouping.values, found, strict=True))
     for value, graphs in groups.items():
         group = {"group": f"{grouping.by} = {value}"} if grouping.by else {}
         groups[value] = _with_warnings(FactorGraphs(graphs.values(), graphs.provenance | group))
@@ -265,6 +281,7 @@ def _learn_now(request: Request, passes: CovariancePasses) -> dict[Hashable, Fac
 
 
 def _with_warnings(graphs: FactorGraphs) -> FactorGraphs:
+    graphs = refining.with_suggestions(graphs)
     group = f"{graphs.provenance['group']}, " if "group" in graphs.provenance else ""
     warn(f"{group}{m}: {text}" for m, g in graphs.items() for text in g.diagnostics.warnings)
     return graphs

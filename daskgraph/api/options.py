@@ -48,4 +48,5 @@ class MethodOptions(TypedDict, total=False):
 
 class LearnOptions(DataOptions, MethodOptions, total=False):
     method: Method
+    refine: bool
     stability: bool | int

@@ -164,6 +164,11 @@ def _method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
     add(
+        "--refine",
+        action="store_true",
+        help="read twice more, and let the modes sharpen each other",
+    )
+    add(
         "--stability",
         nargs="?",
         type=values.count,

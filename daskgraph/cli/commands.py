@@ -223,4 +223,4 @@ def _stacked_mode(words: list[str]) -> tuple[str, list[str]]:
 
 def _method_options(args: Namespace) -> dict[str, Any]:
     solvers.check_method(args.method, options := dict(args.option))
-    return {"method": args.method, "stability": args.stability, **options}
+    return {"method": args.method, "refine": args.refine, "stability": args.stability, **options}

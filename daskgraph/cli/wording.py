@@ -14,6 +14,7 @@ _PHRASES = {
     **{f'clean=["{step}"]': f"--clean {step}" for step in STEPS},
     "overwrite=True": "--overwrite",
     "stability=True": "--stability",
+    "refine=True": "--refine",
     "variable=,": "--variable,",
     "in modes": "in --modes",
     "out of modes": "out of --modes",

@@ -114,10 +114,13 @@ class GramSums:
         return GramSums(self.grams, self.counts, pairs=self.pairs)
 
     def finished(self) -> "GramSums":
-        """Make the counts whole again after pairs of bands shared them out, and use `pairs`."""
+        """Make the counts whole again after pairs of bands shared them out, and use `pairs`.
+
+        Those are kept, since a refinement's sums have the same gaps.
+        """
         counts = {axis: count.round() for axis, count in self.counts.items()}
         grams = {k: _pair_by_pair(self.grams[k], n, counts[k]) for k, n in self.pairs.items()}
-        return replace(self, grams=self.grams | grams, counts=counts, pairs={})
+        return replace(self, grams=self.grams | grams, counts=counts)
 
     def widened(self, spread: Array, weight: float = 1.0) -> "GramSums":
         """Add the Grams of one more sample, as a move away from the mean does."""

@@ -26,6 +26,7 @@ from daskgraph.covariance.settings import check_samples, choose_settings
 from daskgraph.covariance.statistics import Statistics
 from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
 from daskgraph.labels import plain
+from daskgraph.pipeline.refining import check_refine
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.fingerprint import fingerprint
@@ -75,6 +76,7 @@ class Request:
     by: Any = None
     method: str | None = None  # None if only covariances are wanted
     options: Mapping[str, Any] = field(default_factory=dict)
+    refine: bool = False
     stability: bool | int = False
 
     @classmethod
@@ -90,6 +92,7 @@ class Request:
                         raise unknown_name("argument", name, arguments) from None
                 raise
         parse_clean(request.clean)
+        check_refine(request.refine, str(request.method))
         stability = request.stability
         if not isinstance(stability, int | np.integer | np.bool_) or stability < 0:
             raise InputError(f"stability={stability!r} must be True, or a number of resamples.")
@@ -159,6 +162,12 @@ class Request:
             raise InputError(
                 "Cleaning works on the samples, which covariances no longer have. Pass clean=, "
                 'periods= and regressors= to mode_covariances. Only clean=["drivers"] works here.'
+            )
+
+        if self.refine:
+            raise InputError(
+                "refine=True reads the data again, so it cannot work from covariances. Learn from "
+                "the data, or leave refine out."
             )
 
         def named(dims: Dims) -> list[Hashable]:

@@ -41,6 +41,9 @@ class Diagnostics:
         A short name for each reason why the graph is not trusted.
     drivers_removed
         How many hidden drivers were taken out of the covariance. None unless that was asked for.
+    refined
+        Whether `refine=True` replaced the first estimate of this graph. `reason` says why, or why
+        not. None unless that was asked for.
     stationarity
         The share, from 0 to 1, of the covariance's departure from white noise that a filter on
         this graph explains.
@@ -81,3 +84,4 @@ class Diagnostics:
     flaws: tuple[str, ...] | None = None
     drivers_removed: int | None = None
     cut_short: bool | None = None
+    refined: bool | None = None

@@ -1,0 +1,1 @@
+"""Let each factor sharpen the others: weigh the data by them, and learn it again."""
