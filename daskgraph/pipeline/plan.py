@@ -5,10 +5,13 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
+from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskgraph import solvers
 from daskgraph.covariance.passes import CovariancePasses
+from daskgraph.pipeline.timing import pass_seconds
+from daskgraph.runtime.scheduler import count_cores
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +35,9 @@ class Plan:
         and a little room in the budget.
     tasks, peak_memory, memory_limit
         The number of tasks that read, the most that one of them holds, and what it may hold.
+    pass_seconds, cores
+        A rough time for the `reads` and their sums, and the cores that it assumes: those of the
+        cluster, or of this machine. A slow store takes longer.
     method, solve_memory
         The method, and the memory that it needs for each mode.
     """
@@ -50,6 +56,8 @@ class Plan:
     tasks: int = 0
     peak_memory: int = 0
     memory_limit: int = 0
+    pass_seconds: float = 0.0
+    cores: int = 0
 
     @property
     def bytes_read(self) -> int:
@@ -64,6 +72,7 @@ class Plan:
         if self.reads_with_cleaning > self.reads:
             reads += f"; up to {self.reads_with_cleaning} if there are flaws to mend"
         peak, limit = format_bytes(self.peak_memory), format_bytes(self.memory_limit)
+        cores = "1 core" if self.cores == 1 else f"{self.cores:,} cores"
         rows = [
             ("data", f"({shape}), {format_bytes(self.nbytes)} in {chunks}"),
             ("strategy", self.strategy),
@@ -74,6 +83,7 @@ class Plan:
             ),
             ("tasks", f"{self.tasks:,} that read and fold, and a tree of merges"),
             ("memory a task", f"{peak} at peak, of {limit} allowed"),
+            ("time to read", f"about {_rounded(self.pass_seconds)} on {cores}, with the sums"),
         ]
         rows = rows if self.reads else []
         for mode, need in self.solve_memory.items():
@@ -86,6 +96,13 @@ class Plan:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
+def _rounded(seconds: float) -> str:
+    for unit, length in (("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 2 else f"{max(seconds, 0.1):.1f} s"
+
+
 def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, int]:
     return {mode: solvers.solve_bytes(method, size) for mode, size in sizes.items()}
 
@@ -96,6 +113,7 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
     first = sum(sweep.reads for sweep in passes.mean_sweeps or passes.gram_sweeps)
     mended = first + 1 + sum(sweep.reads for sweep in passes.gram_sweeps)  # the fit takes one
     strategy = "slabs" if len(passes.gram_sweeps) == 1 else "panels"
+    cores = CPU_COUNT if source.in_memory else count_cores()
     return Plan(
         source=source.origin,
         sizes=source.sizes,
@@ -106,6 +124,8 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
         reads_with_gaps=reads * (2 if passes.settings.center and not passes.mean_sweeps else 1),
         reads_with_cleaning=mended if passes.cleaning.may_change_data else reads,
         checks=passes.checks,
+        pass_seconds=pass_seconds(sweeps, source.dtype.itemsize * (not source.in_memory), cores),
+        cores=cores,
         tasks=sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps),
         peak_memory=passes.peak_bytes,
         memory_limit=max(passes.stream.budget, passes.peak_bytes),

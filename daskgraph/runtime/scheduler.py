@@ -53,6 +53,12 @@ def memory_per_task() -> int:
     return int(_TASKS_SHARE * min(shares, default=local))
 
 
+def count_cores() -> int:
+    """Return how many tasks can run at once."""
+    threads = sum(worker["nthreads"] for worker in _workers())
+    return threads or dask.config.get("num_workers", None) or CPU_COUNT
+
+
 def cores_for_solves(solves: int) -> int:
     """Return the cores that the solves in one process may share, counting those left idle."""
     workers = _workers()

@@ -247,6 +247,7 @@ class _Planner:
             slab_bytes=slab_bytes,
             partial_bytes=self.partial_bytes(slab),
             peak_bytes=self.peak(slab),
+            has_grams=work.has_grams,
             slabs_a_step=step if each < step else None,
         )
 

@@ -62,6 +62,7 @@ class Sweep:
     slab_bytes: int
     partial_bytes: int
     peak_bytes: int
+    has_grams: bool
     slabs_a_step: int | None = None  # that a checkpoint counts in, if several tasks share them
 
     @property
