@@ -79,7 +79,7 @@ def write(location: Location, content: bytes, overwrite: bool) -> None:
     """Write one file, whole or not at all."""
     filesystem, path = location.resolve()
     with location.faults("write"):
-        exists = filesystem.exists(path)
+        exists = location.exists()
         if exists and not filesystem.isfile(path):
             raise InputError(f"{location} is a folder, pipe or device. Give the path of a file.")
         if exists and not overwrite:

@@ -2,8 +2,8 @@
 
 import copy
 import threading
-from collections.abc import Hashable
-from contextlib import nullcontext
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,10 +23,17 @@ from daskgraph.sources.zarr.shards import ShardedArray, is_sharded
 from daskgraph.storage.guarded_store import GuardedStore, guard_for, locate, with_store
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import backend_path, innermost, with_innermost
+from daskgraph.storage.ranges import collector_paused
 from daskgraph.storage.retry import retrying
 
 # The NetCDF and HDF5 libraries are not thread-safe, even across files.
 _FILE_LOCK = threading.Lock()
+
+
+@contextmanager
+def _one_file_at_a_time() -> Iterator[None]:
+    with _FILE_LOCK, collector_paused():
+        yield
 
 
 def as_plain(block: Any) -> NDArray[Any]:
@@ -77,7 +84,7 @@ class Reader:
         )
 
     def _read(self, box: Box) -> NDArray[Any]:
-        with self.lock or nullcontext(), _FILE_LOCK if self.exclusive else nullcontext():
+        with self.lock or nullcontext(), _one_file_at_a_time() if self.exclusive else nullcontext():
             block = self.array[box]
             return as_plain(block.values if isinstance(block, xr.Variable) else block)
 

@@ -136,14 +136,21 @@ class Location:
             return [entry.rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
         return []
 
+    def exists(self) -> bool:
+        """Whether anything is here. S3 may refuse to say that nothing is, so a listing decides."""
+        filesystem, path = self.resolve()
+        try:
+            return filesystem.exists(path)
+        except PermissionError:
+            folder, _, name = self.url.rpartition("/")
+            return name in replace(self, url=folder).names()
+
     def read(self) -> bytes:
-        """Return this file's bytes. A refusal counts as "not found" if a listing agrees."""
         filesystem, path = self.resolve()
         try:
             return filesystem.cat_file(path)
         except PermissionError:
-            folder, _, name = self.url.rpartition("/")
-            if name in replace(self, url=folder).names():
+            if self.is_local or self.exists():
                 raise
         raise FileNotFoundError(str(self))
 

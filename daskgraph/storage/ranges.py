@@ -1,11 +1,12 @@
 """Read parts of a remote file, without downloading the rest."""
 
 import collections
+import gc
 import io
 import threading
 import uuid
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from daskgraph.storage.location import Location
@@ -16,6 +17,23 @@ _ONE_AT_A_TIME = threading.Lock()
 _READ_AHEAD = (2**14, 2**22)  # bytes: from a block of metadata, to what outweighs a request
 # The latest reads of all open files together, so that a thousand files hold no more than one.
 _recent: collections.deque[tuple[str, int, bytes]] = collections.deque(maxlen=8)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Keep Python's garbage collector from running while h5py reads a remote file.
+
+    h5py holds its one lock while it waits for fsspec's thread. Were that thread to collect an h5py
+    object, it would wait for the lock, and neither would ever go on.
+    """
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 class RemoteFile(io.RawIOBase):
@@ -61,6 +79,7 @@ class RemoteFile(io.RawIOBase):
         first = retrying(lambda: fetch(starts[0]))  # alone, in case the whole file comes back
         return [first, *retrying_each(fetch, starts[1:], in_flight)]
 
+    @collector_paused()
     def readinto(self, buffer: Any) -> int:
         out = memoryview(buffer).cast("B")
         wanted, done = max(0, min(len(out), self.size - self.position)), 0

@@ -140,6 +140,7 @@ def test_rights_to_the_output_and_the_checkpoint_are_enough(server, absent):
             DATA, sample_dims="time", checkpoint=f"{server.url}/work", **options
         )
         assert_covariances(found, DATA)
+    NEW["lat"].to_csv(f"{server.url}/work/edges.csv", **options)
     assert {method for method, path, _ in server.log if "sums-" in path} <= {"GET", "HEAD"}
     assert dg.load(f"{server.url}/g.zarr", **options).provenance == NEW.provenance
 

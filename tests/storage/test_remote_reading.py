@@ -1,5 +1,6 @@
 """Remote Zarr and NetCDF give the right values, for few requests and few bytes."""
 
+import gc
 import pickle
 
 import dask
@@ -106,6 +107,15 @@ def test_part_of_a_shard_takes_few_requests(server, index_location):
         server.log.clear()
         np.testing.assert_array_equal(reader[box], array[box])
         assert requests(server, "/c/0/0") + requests(server, "/c/1/0") <= most
+
+
+def test_no_garbage_is_collected_while_hdf5_waits_for_a_server(server):
+    """Collecting an h5py object in another thread just then would hang both."""
+    DATA.to_netcdf(server.folder / "x.nc")
+    source, collecting = open_source(f"{server.web}/x.nc"), set()
+    server.refuse = lambda _: collecting.add(gc.isenabled())
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(source.values))[:, :, :], DATA)
+    assert (collecting, gc.isenabled()) == ({False}, True)
 
 
 def test_on_s3_a_chunk_takes_one_request_and_an_absent_one_under_three(server):

@@ -10,7 +10,7 @@ from daskgraph.sources.decoding import open_dataset
 from daskgraph.sources.netcdf.classic import SIGNATURES, check_whole
 from daskgraph.sources.netcdf.remote_classic import ClassicStore
 from daskgraph.storage.location import Location
-from daskgraph.storage.ranges import RemoteFile
+from daskgraph.storage.ranges import RemoteFile, collector_paused
 
 _HDF5 = b"\x89HDF"
 
@@ -37,7 +37,8 @@ def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
         return open_dataset(location.url, engine="scipy")
     require("h5netcdf", "netcdf", "Reading NetCDF")
     target = location.url if location.is_local else RemoteFile(location, origin)
-    return open_dataset(target, engine="h5netcdf", **options)
+    with collector_paused():
+        return open_dataset(target, engine="h5netcdf", **options)
 
 
 def hdf5_start(location: Location) -> int | None:
