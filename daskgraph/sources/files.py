@@ -65,7 +65,7 @@ def suffix_kind(path: str) -> Kind | None:
 
 
 def kind_of(location: Location) -> Kind:
-    """Go by a file's first bytes. A URL is looked at only if its name suggests a file."""
+    """Go by a file's first bytes. A URL whose name suggests none is NetCDF or else Zarr."""
     if location.is_local and not Path(location.url).exists():
         raise location.missing()
     filesystem, path = location.resolve()
@@ -76,7 +76,7 @@ def kind_of(location: Location) -> Kind:
                 is_table = named is Kind.PARQUET or _holds_parquet(location)
                 return Kind.PARQUET if is_table else Kind.ZARR
         elif named is None:
-            return Kind.ZARR
+            return Kind.NETCDF if ".zarr" not in path and _is_netcdf(location) else Kind.ZARR
         start = _start(location)
     if not start:
         raise InputError(f"{location} is empty, as a failed copy or export leaves a file.")
@@ -95,6 +95,13 @@ def kind_of(location: Location) -> Kind:
         fix = "is packed. Unpack it with gunzip or tar, and pass what it holds."
     other = "is neither Zarr nor NetCDF nor a table. Open it with xarray, and pass the DataArray."
     raise InputError(f"{location} {fix or other}")
+
+
+def _is_netcdf(location: Location) -> bool:
+    filesystem, path = location.resolve()
+    with suppress(Exception):  # servers refuse a folder in many ways, and Zarr reports real faults
+        return SIGNATURES.get(filesystem.cat_file(path, start=0, end=4)[:4]) is Kind.NETCDF
+    return False
 
 
 def _holds_parquet(location: Location) -> bool:

@@ -111,8 +111,8 @@ def test_part_of_a_shard_takes_few_requests(server, index_location):
 
 def test_no_garbage_is_collected_while_hdf5_waits_for_a_server(server):
     """Collecting an h5py object in another thread just then would hang both."""
-    DATA.to_netcdf(server.folder / "x.nc")
-    source, collecting = open_source(f"{server.web}/x.nc"), set()
+    DATA.to_netcdf(server.folder / "no-suffix")
+    source, collecting = open_source(f"{server.web}/no-suffix"), set()
     server.refuse = lambda _: collecting.add(gc.isenabled())
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(source.values))[:, :, :], DATA)
     assert (collecting, gc.isenabled()) == ({False}, True)
