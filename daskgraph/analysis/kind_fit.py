@@ -77,7 +77,7 @@ def _interest(squares: np.ndarray, axis: int) -> np.ndarray:
 def fit_scales(
     kind: str, logs: np.ndarray, spectra: Sequence[np.ndarray], full_range: bool = False
 ) -> KindFit:
-    """KindFit with the factors' own eigenvalues, which are known but for one scale a factor."""
+    """Fit with the factors' own eigenvalues, which are known but for one scale per factor."""
     cells = LogVariances.sample(logs)
     eigenvalues, n_modes = cells.spread(spectra), len(spectra)
     # Only ratios matter to a Cartesian product, and no scale matters to a Kronecker one.

@@ -214,7 +214,7 @@ def _decide(looks: Sequence[_Comparison | None], modes: Sequence[Hashable]) -> P
         reason = f"The {best} and {rival} products fit about equally well."
         return ProductKind(None, {}, evidence, unexplained, reason)
     if unexplained[best] > CLEARLY * min(unexplained.values()):
-        reason = "The learned factors and the data's own bases point to different products."
+        reason = "The learned graphs point to one kind of product, and the data to another."
         return ProductKind(None, {}, evidence, unexplained, reason)
     scales = min(usable, key=lambda look: look.unexplained[best]).fits[best].scales
     scales = scales / scales.max() if best == "cartesian" else scales

@@ -131,7 +131,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
         metavar="PERIOD",
         help="remove cycles of so many samples, or of durations such as 365.25D",
     )
-    add("--regressors", nargs="+", metavar="NAME", help="remove the fit of these coordinates")
+    add("--regressors", nargs="+", metavar="NAME", help="remove what these coordinates explain")
     add("--memory-limit", metavar="SIZE", help="what one task may use, such as 500MB")
     add("--max-nodes", type=values.count, metavar="N", help="raise the limit on a mode's size")
 

@@ -1,1 +1,1 @@
-"""The streamed pass from data to one covariance a mode."""
+"""The streamed pass from data to one covariance per mode."""

@@ -92,7 +92,7 @@ def adjacency_matrix(graph: Any, name: str) -> Any:
 
 
 def combine_spectra(kind: str, spectra: Sequence[Any]) -> Any:
-    """The product's eigenvalues, one axis a factor, from NumPy or Dask vectors of the factors'.
+    """The product's eigenvalues, one axis per factor, from NumPy or Dask vectors of the factors'.
 
     Weighted degrees combine by the same rule.
     """
@@ -105,7 +105,7 @@ def combine_spectra(kind: str, spectra: Sequence[Any]) -> Any:
 
 
 def combine_points(kind: str, eigenvalues: Iterable[Any]) -> Any:
-    """Combine one array of eigenvalues a factor, element by element."""
+    """Combine one array of eigenvalues per factor, element by element."""
     check_kind(kind)
     rules = {"cartesian": operator.add, "kronecker": operator.mul, "strong": _strong}
     return functools.reduce(rules[kind], eigenvalues)

@@ -48,7 +48,7 @@ def lazy_adjacency(factors: Sequence[Any], kind: str, chunks: int) -> da.Array:
     n_chunks, rest = divmod(n_nodes, int(chunks))
     if n_chunks > MAX_CHUNKS_PER_AXIS:
         raise LimitError(
-            f"{n_nodes:,} nodes make {n_chunks:,} chunks a side, and the limit is "
+            f"{n_nodes:,} nodes make {n_chunks:,} chunks per side, and the limit is "
             f"{MAX_CHUNKS_PER_AXIS:,}. Give larger chunks, or use neighbors() or apply()."
         )
     lengths = (int(chunks),) * n_chunks + (rest,) * (rest > 0)
@@ -77,7 +77,7 @@ def sparse_adjacency(
 def sparse_rows(
     factors: Sequence[Any], kind: str, nodes: Sequence[np.ndarray]
 ) -> scipy.sparse.csr_array:
-    """The rows of the adjacency for every combination of `nodes`, one list a factor."""
+    """The rows of the adjacency for every combination of `nodes`, one list per factor."""
 
     def kron(left: scipy.sparse.sparray, right: scipy.sparse.sparray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(scipy.sparse.kron(left, right, format="csr"))

@@ -1,4 +1,4 @@
-"""Multiply NumPy or Dask arrays by one matrix a mode. The modes are always the last axes."""
+"""Multiply NumPy or Dask arrays by one matrix per mode. The modes are always the last axes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -118,7 +118,7 @@ def evaluate_response(eigenvalues: np.ndarray, response: GainFunction) -> np.nda
     gains = np.asarray(response(eigenvalues.flatten()))
     if gains.dtype.kind not in "biuf" or gains.shape not in ((), (eigenvalues.size,)):
         raise InputError(
-            f"The response must give one real gain an eigenvalue, but for {eigenvalues.size} "
+            f"The response must give one real gain per eigenvalue, but for {eigenvalues.size} "
             f"eigenvalues it gave shape {gains.shape} and dtype {gains.dtype}."
         )
     gains = np.broadcast_to(gains, eigenvalues.size).reshape(eigenvalues.shape)

@@ -22,7 +22,7 @@ def checked_covariance(covariance: ArrayLike) -> Array:
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise InputError(
             f"The covariance is not symmetric: entry [{i}, {j}] is {matrix[i, j]:.6g} but "
-            f"[{j}, {i}] is {matrix[j, i]:.6g}. For data X with one row a node, pass X @ X.T / n."
+            f"[{j}, {i}] is {matrix[j, i]:.6g}. For data X with a row per node, pass X @ X.T / n."
         )
     return matrix / 2 + matrix.T / 2
 
@@ -76,7 +76,7 @@ def checked_labels(labels: Sequence[str] | None, n_nodes: int) -> Sequence[objec
     if labels is None:
         return range(n_nodes)
     if len(labels) != n_nodes:
-        raise InputError(f"There are {len(labels)} labels for {n_nodes} nodes. Give one a node.")
+        raise InputError(f"There are {len(labels)} labels for {n_nodes} nodes. Give one per node.")
     return [str(label) for label in labels]
 
 
@@ -89,7 +89,7 @@ def _checked_square(values: ArrayLike, name: str) -> Array:
         raise InputTypeError(f"The {name} must hold real numbers, but has dtype {matrix.dtype}.")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(
-            f"The {name} must be square, with one row a node, but has shape {matrix.shape}."
+            f"The {name} must be square, with one row per node, but has shape {matrix.shape}."
         )
     if not np.isfinite(matrix).all():
         i, j = np.argwhere(~np.isfinite(matrix))[0]

@@ -25,7 +25,7 @@ MAX_STEPS = 200
 def solve(problem: Problem) -> Estimate:
     """Keep the positive off-diagonal entries of log C that stand out from the rest."""
     entries = logarithm(problem)
-    reason = "The edges are the entries of log C that stand out."
+    reason = "The edges are the entries that stand out in the logarithm of the covariance."
     return Estimate(select_edges(entries, problem), entries, "log", reason)
 
 

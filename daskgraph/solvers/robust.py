@@ -41,7 +41,7 @@ def solve(
     weights, converged, iterations = reweighted(
         problem.templates, penalties, rounds, tolerance, max_iterations
     )
-    reason = "This is the sparsest graph found that the templates nearly diagonalise."
+    reason = "This is the sparsest graph found that has nearly the data's eigenvectors."
     return Estimate(cut(weights, threshold), weights, "robust", reason, converged, iterations)
 
 

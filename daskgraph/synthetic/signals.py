@@ -114,7 +114,7 @@ def diffused_signals(
     sampler = (_by_polynomial if large else _by_eigenvectors)(matrices, kind, gains, noise, dtype)
     values = da.map_blocks(
         _draw_chunk,
-        sampler=dask.delayed(sampler, pure=True, traverse=False),  # one copy a worker
+        sampler=dask.delayed(sampler, pure=True, traverse=False),  # one copy per worker
         entropy=int(np.random.default_rng(seed).integers(2**63)),
         chunks=da.core.normalize_chunks((samples_per_chunk, *shape[1:]), shape),
         meta=np.empty((0,) * len(shape), dtype),

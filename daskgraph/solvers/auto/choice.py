@@ -26,7 +26,7 @@ ALIKE = 0.9
 # The power of a first-order filter. Higher degrees can mimic what is no filter at all.
 PLAIN_DEGREE = 2
 
-TOO_WEAK = "The signal is too weak to fit a filter to"
+TOO_WEAK = "The signal is too weak for a model to be fitted"
 CUT_SHORT = " The search stopped at its limit of work, so a graph that fits better may exist."
 
 
@@ -79,7 +79,7 @@ def _from_search(search: Search, fallback: Estimate) -> Estimate:
             why = "No filter fits clearly, and testing a rough fit takes n_samples"
         estimate = _from_logarithm(fallback, why)
     elif _mimics_gains(search, fallback):
-        why = "The nodes differ in variance, which their gains explain better than any filter"
+        why = "The nodes differ in variance, which unequal gains explain better than any filter"
         return replace(_from_logarithm(fallback, why), stationary=False)
     else:
         estimate = _from_filter(search, fallback)
@@ -138,7 +138,7 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     if is_significant(problem, logarithm) is False:
         return TOO_WEAK
     if (problem.n_effective or problem.n_samples or math.inf) < problem.size:
-        return "The samples depend on each other too much, or are too few, to test a filter on"
+        return "The samples depend on each other too much, or are too few, to test a model"
     return None
 
 

@@ -58,7 +58,7 @@ def _water_fill(levels: Array, costs: Array) -> Array:
 
 
 def _dual(levels: Array, costs: Array) -> tuple[float, Array]:
-    """The negated dual and its gradient, in one multiplier a node for its degree."""
+    """The negated dual and its gradient, in one multiplier per node for its degree."""
     weights = _water_fill(levels, costs)
     spread = levels - levels.mean()
     value = np.vdot(weights, weights) / 4 - levels.sum() + spread @ spread

@@ -93,7 +93,7 @@ def of_model(found: Diagnostics, problem: Problem, estimate: Estimate) -> Iterat
         yield Flaw("ambiguous", message, True)
     elif found.stage == "log" and _unexplained(found) and _mostly_negative(estimate.scores):
         message = (
-            "The strongest dependences are negative, and log C keeps only positive ones, so the "
+            "The strongest dependences are negative, and only positive ones are kept, so the "
             'graph is not to be trusted. If neighbours vary oppositely, try method="robust".'
         )
         yield Flaw("negative dependence", message, True)
@@ -106,13 +106,13 @@ def of_model(found: Diagnostics, problem: Problem, estimate: Estimate) -> Iterat
         yield Flaw("unsuited method", message, True)
     elif found.ambiguous:
         message = (
-            "The graph is ambiguous, and not to be trusted: no stationary model fits, and a "
+            "The graph is ambiguous, and not to be trusted: no model fits the data, and a "
             "clearly different graph comes about as close. Check the edges against other evidence."
         )
         yield Flaw("ambiguous", message, found.stage == "filter")
     elif found.stationary is False and found.stage != "markov" and (found.stationarity or 1) < 0.5:
         message = (
-            "No stationary model was found to fit, and this graph explains only "
+            "No model was found to fit the data, and this graph explains only "
             f"{found.stationarity:.0%} of the covariance's structure, so it is not to be trusted. "
             "More samples may help."
         )
