@@ -5,10 +5,13 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
+from processes import scheduler
 from truth import counted, write_zarr
 
 import daskgraph as dg
 from daskgraph import errors, synthetic
+from daskgraph.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
@@ -201,6 +204,8 @@ def test_what_cannot_be_refined_is_refused(data):
         refined(dg.mode_covariances(data, sample_dims="sample"))
     with pytest.raises(errors.InputError, match="all together"):
         refined(data, method="biglasso")
+    with pytest.raises(errors.InputError, match="eigenvectors"):
+        refined(data, method="local")
     with pytest.raises(TypeError, match="True or False"):
         dg.learn(data, sample_dims="sample", refine="yes")
     maps, reads = counted(xr.DataArray(np.zeros((4, 60, 60, 60))), (4, 10, 10, 10))
@@ -210,8 +215,18 @@ def test_what_cannot_be_refined_is_refused(data):
     assert not reads
 
 
-def test_the_choice_is_saved(graphs, tmp_path):
-    graphs.save(tmp_path / "graphs.zarr")
-    loaded = dg.load(tmp_path / "graphs.zarr")
-    assert loaded["a"].diagnostics == graphs["a"].diagnostics
+def test_on_a_cluster(data, graphs, tmp_path):
+    store = write_zarr(data, tmp_path / "x.zarr", (500, 8, 7))
+    with scheduler(processes=False, threads_per_worker=1) as cluster, Client(cluster):
+        cluster.scale(1)  # so the task that refines must give up its one thread while it waits
+        assert_same(refined(store, compute=False).compute(), graphs)
+
+
+def test_from_the_command_line_to_a_saved_result(data, graphs, tmp_path):
+    store, output = write_zarr(data, tmp_path / "x.zarr"), tmp_path / "graphs.zarr"
+    assert (
+        main(["learn", str(store), "--sample-dims", "sample", "--refine", "-o", str(output)]) == 0
+    )
+    loaded = dg.load(output)
+    assert_same(loaded, graphs)
     assert loaded.provenance["refine"] is True
