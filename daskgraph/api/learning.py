@@ -14,6 +14,7 @@ from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.errors import InputTypeError
 from daskgraph.pipeline import refining
+from daskgraph.pipeline.large_modes import learn_locally
 from daskgraph.pipeline.plan import Plan, describe_plan, solve_memory
 from daskgraph.pipeline.request import REQUIRED, Request
 from daskgraph.results.factor_graphs import FactorGraphs
@@ -82,8 +83,9 @@ def learn(
     stack : dict, optional
         Makes one mode of several dimensions: `{"cell": ("lat", "lon")}` gives one graph of all the
         cells of a map. The cells are in the order that xarray's `stack` gives them.
-    method : {"auto", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"}
-        How a covariance becomes a graph. The default suits nearly all data.
+    method : {"auto", "local", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"}
+        How a covariance becomes a graph. The default suits nearly all data, and turns to "local", a
+        sparse solve, for a mode that is very large or has more nodes than samples.
     center, standardize : bool
         Subtract each cell's mean over the samples, and divide by its standard deviation. A cell is
         one position along all the other dimensions. A single tensor has one mean and deviation.
@@ -137,8 +139,9 @@ def learn(
         passes = request.plan_passes(source)
         if compute:
             return _learn_now(request, passes)[None]
-        if request.refine:  # its reads depend on the first graphs
+        if request.refine:
             refining.plan_reads(passes)  # to refuse now what does not fit
+        if request.refine or passes.settings.local_modes:  # their reads depend on earlier ones
             return named_task("graphs", lambda: _learn_now(request, passes)[None])
         sizes, covariances = passes.mode_sizes, read_lazily(request, passes)
     graphs, solves = request.learner().build(covariances, sizes)
@@ -267,12 +270,15 @@ def _learn_now(request: Request, passes: CovariancePasses) -> dict[Hashable, Fac
     learner, grouping = request.learner(), passes.stream.grouping
     reads = refining.plan_reads(passes) if request.refine else None
     statistics = passes.compute()
-    built = [learner.build(ModeCovariances(each), passes.mode_sizes) for each in statistics]
+    covariances = map(ModeCovariances, statistics if passes.mode_sizes else ())
+    built = [learner.build(each, passes.mode_sizes) for each in covariances]
     together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
     solves = [key for _, keys in built for key in keys]
     found = run(together, solves, "graphs", request.progress)
     if request.refine:
         found = refining.refine(reads, learner, statistics, found)
+    if passes.settings.local_modes:
+        found = learn_locally(passes, statistics, learner, found)
     groups = dict(zip(grouping.values, found, strict=True))
     for value, graphs in groups.items():
         group = {"group": f"{grouping.by} = {value}"} if grouping.by else {}

@@ -15,7 +15,7 @@ from daskgraph.covariance.counted_samples import sample_boxes
 from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.summary import CovarianceSummary, Totals
-from daskgraph.covariance.sums import CellSums, excess_gaps
+from daskgraph.covariance.sums import CellSums, GramSums, excess_gaps
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import labels_along, positions_within
 from daskgraph.runtime.scheduler import named_task, warn
@@ -49,7 +49,9 @@ class CovariancePasses:
 
     @functools.cached_property
     def inspection(self) -> Inspection:
-        return Inspection(self.stream, self.settings.modes, self.cleaning)
+        return Inspection(
+            self.stream, self.settings.modes + self.settings.local_modes, self.cleaning
+        )
 
     def compute(self, may_be_empty: bool = False) -> list[Statistics]:
         """Return each group's statistics. Samples that are added to others may all be missing."""
@@ -92,7 +94,8 @@ class CovariancePasses:
     def _first_pass(self) -> tuple[Summary, tuple[Sweep, ...]]:
         summary = self._summary("covariances", self.settings.center)
         if self.mean_sweeps:
-            summary = self._summary("means", True, with_squares=self.settings.standardize)
+            squares = self.settings.standardize or bool(self.settings.local_modes)
+            summary = self._summary("means", True, with_squares=squares)
         sweeps = self.mean_sweeps or self.gram_sweeps
         return self.inspection.riding_on(summary) if self.checks else summary, sweeps
 
@@ -115,7 +118,9 @@ class CovariancePasses:
             anomalies = self.inspection.anomalies(recipes, sightings, settings.standardize)
         by_pair = {group for group, recipe in recipes.items() if "outages" in recipe.steps}
         totals = first
-        if anomalies.mends or by_pair or any(each.gram_sums is None for each in first.values()):
+        if not settings.modes:  # all are local, and need only the cells' sums and the anomalies
+            totals = {group: Totals(GramSums(), {}, ()) for group in first}
+        elif anomalies.mends or by_pair or any(each.gram_sums is None for each in first.values()):
             summary = self._summary(
                 "anomalies",
                 False,
@@ -176,7 +181,7 @@ def _check(source: Source, groups: list[Statistics], may_be_empty: bool) -> None
     sums += [s.cells.squares for s in groups if s.cells and s.cells.squares is not None]
     if not all(np.isfinite(values).all() for values in sums):
         raise overflow()
-    present = sum(next(iter(each.gram_sums.counts.values())).sum() for each in groups)
+    present = sum(map(_count_present, groups))
     if not present and not may_be_empty:
         raise InputError(
             f"Every value is missing, along all of {listing(source.dims)}. Check the "
@@ -184,6 +189,11 @@ def _check(source: Source, groups: list[Statistics], may_be_empty: bool) -> None
         )
     expected = sum(s.scope.samples * math.prod(s.scope.sizes.values()) for s in groups)
     warn(_fill_value_doubts(source, groups, expected - present))
+
+
+def _count_present(statistics: Statistics) -> float:
+    by_cell = [statistics.cells.count] if statistics.cells else []
+    return float([*statistics.gram_sums.counts.values(), *by_cell][0].sum())
 
 
 def _fill_value_doubts(source: Source, groups: list[Statistics], missing: float) -> Iterator[str]:

@@ -23,6 +23,7 @@ def within_budget(stream: Stream, settings: Settings, cleaning: Cleaning) -> Cov
     means_first = settings.standardize or (settings.center and not work.sample_axes)
     # Sums that cleaning may discard are not worth more than one read.
     means_first |= cleaning.may_change_data and sum(sweep.reads for sweep in grams) > 1
+    means_first |= bool(settings.local_modes)
     means = plan_means(stream) if means_first else ()
     peak = max(sweep.peak_bytes for sweep in grams + means)
     sizes = stream.cell_sizes

@@ -19,15 +19,17 @@ class Settings:
     center: bool = True
     standardize: bool = False
     stack: Stack = field(default_factory=dict)
+    local_modes: tuple[Hashable, ...] = ()  # those besides `modes`, which get no covariance
 
     def describe(self) -> dict[str, Any]:
         stack = {str(mode): [str(dim) for dim in dims] for mode, dims in self.stack.items()}
+        if_used = {"stack": stack, "local_modes": [str(mode) for mode in self.local_modes]}
         return {
             "sample_dims": [str(dim) for dim in self.sample_dims],
             "modes": [str(mode) for mode in self.modes],
             "center": self.center,
             "standardize": self.standardize,
-        } | ({"stack": stack} if stack else {})
+        } | {name: value for name, value in if_used.items() if value}
 
 
 def choose_settings(

@@ -3,13 +3,14 @@
 import html
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskgraph import solvers
 from daskgraph.covariance.passes import CovariancePasses
+from daskgraph.pipeline.large_modes import BYTES_PER_NODE, plan_local
 from daskgraph.pipeline.timing import pass_seconds
 from daskgraph.runtime.scheduler import count_cores
 
@@ -40,6 +41,8 @@ class Plan:
         cluster, or of this machine. A slow store takes longer.
     method, solve_memory
         The method, and the memory that it needs for each mode.
+    screening_tasks
+        For each mode that the local solve takes, the tasks that compare its nodes with each other.
     """
 
     source: str
@@ -58,6 +61,7 @@ class Plan:
     memory_limit: int = 0
     pass_seconds: float = 0.0
     cores: int = 0
+    screening_tasks: Mapping[Hashable, int] = field(default_factory=dict)
 
     @property
     def bytes_read(self) -> int:
@@ -87,7 +91,9 @@ class Plan:
         ]
         rows = rows if self.reads else []
         for mode, need in self.solve_memory.items():
-            text = f"{self.sizes[mode]:,} nodes by {self.method!r}, {format_bytes(need)}"
+            tasks = self.screening_tasks.get(mode)
+            how = f"'local', screened in {tasks:,} tasks" if tasks else repr(self.method)
+            text = f"{self.sizes[mode]:,} nodes by {how}, {format_bytes(need)}"
             rows.append((f"solve {mode}", text))
         width = max(len(name) for name, _ in rows)
         return "\n".join([f"Plan for {self.source}", *(f"  {n:{width}}  {v}" for n, v in rows)])
@@ -108,10 +114,13 @@ def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, i
 
 
 def describe_plan(passes: CovariancePasses, method: str) -> Plan:
-    source, sweeps = passes.stream.source, passes.mean_sweeps + passes.gram_sweeps
+    local, grams = plan_local(passes), passes.gram_sweeps if passes.settings.modes else ()
+    later = grams + tuple(sweep for each in local for sweep in each.sweeps)
+    source, sweeps = passes.stream.source, passes.mean_sweeps + later
+    peak = max([passes.peak_bytes, *(each.peak_bytes for each in local)])
     reads = sum(sweep.reads for sweep in sweeps)
     first = sum(sweep.reads for sweep in passes.mean_sweeps or passes.gram_sweeps)
-    mended = first + 1 + sum(sweep.reads for sweep in passes.gram_sweeps)  # the fit takes one
+    mended = first + 1 + sum(sweep.reads for sweep in later)  # the fit takes one
     strategy = "slabs" if len(passes.gram_sweeps) == 1 else "panels"
     cores = CPU_COUNT if source.in_memory else count_cores()
     return Plan(
@@ -127,8 +136,10 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
         pass_seconds=pass_seconds(sweeps, source.dtype.itemsize * (not source.in_memory), cores),
         cores=cores,
         tasks=sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps),
-        peak_memory=passes.peak_bytes,
-        memory_limit=max(passes.stream.budget, passes.peak_bytes),
+        peak_memory=peak,
+        memory_limit=max(passes.stream.budget, peak),
         method=method,
-        solve_memory=solve_memory(passes.mode_sizes, method),
+        solve_memory=solve_memory(passes.mode_sizes, method)
+        | {each.mode: BYTES_PER_NODE * each.size for each in local},
+        screening_tasks={each.mode: each.screening_tasks for each in local},
     )

@@ -22,16 +22,17 @@ from daskgraph.cleaning.options import (
 from daskgraph.covariance import planning
 from daskgraph.covariance.merging import BLOCKS, CLEANED_AS_A_WHOLE
 from daskgraph.covariance.passes import CovariancePasses
-from daskgraph.covariance.settings import check_samples, choose_settings
+from daskgraph.covariance.settings import Settings, check_samples, choose_settings
 from daskgraph.covariance.statistics import Statistics
 from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
 from daskgraph.labels import plain
+from daskgraph.pipeline import large_modes
 from daskgraph.pipeline.refining import check_refine
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.fingerprint import fingerprint
 from daskgraph.sources.joining.units import mixed_units
-from daskgraph.sources.lazy_array import Dims, as_names, find_dims
+from daskgraph.sources.lazy_array import Dims, Source, as_names, find_dims
 from daskgraph.sources.opening import open_source
 from daskgraph.sources.stacking import Stack, resolve_stack, stacked
 from daskgraph.storage.location import Location, PathLike
@@ -126,7 +127,7 @@ class Request:
         settings = replace(settings, stack=stack)
         if not is_addition:
             check_samples(source, settings)
-        self.check_sizes({mode: source.sizes[mode] for mode in settings.modes})
+        settings = self._with_local_modes(source, settings)
         grouping = group_samples(source, settings.sample_dims, self.by, self.blocks)
         stream = Stream(source, settings.sample_dims, budget, self.progress, grouping, room=budget)
         cleaning = Cleaning.of(stream, self.clean, self.periods, self.regressors)
@@ -142,13 +143,29 @@ class Request:
         elif isinstance(earlier, int) and earlier <= 2 * budget:
             stream = replace(stream, budget=earlier, room=max(budget, 2 * earlier))
             passes = planning.within_budget(stream, settings, cleaning)
+        elif settings.local_modes:
+            stream = replace(stream, budget=min(budget, large_modes.ample_budget(stream)))
+            passes = planning.within_budget(stream, settings, cleaning)
         else:
             passes = planning.modestly(stream, settings, cleaning)
         # Work that was begun without the checks, as in format 1, is finished without them.
         if cleaning.may_change_data or "checks" in manifest.get("covariances", ["checks"]):
             passes = planning.with_checks(passes)
-        stream.check_workers(passes.peak_bytes)
+        peaks = (local.peak_bytes for local in large_modes.plan_local(passes))
+        stream.check_workers(max([passes.peak_bytes, *peaks]))
         return passes
+
+    def _with_local_modes(self, source: Source, settings: Settings) -> Settings:
+        """Set apart the modes that are learned without a covariance, and check every size."""
+        local = large_modes.choose(source, settings, self.method, self.max_nodes is not None)
+        steps = parse_clean(self.clean)[1]
+        if obstacle := large_modes.obstacle(settings, self.stability, self.refine, steps):
+            self.check_sizes({mode: source.sizes[mode] for mode in local}, obstacle=obstacle)
+            local = ()
+        modes = tuple(mode for mode in settings.modes if mode not in local)
+        self.check_sizes({mode: source.sizes[mode] for mode in modes})
+        self.check_sizes({mode: source.sizes[mode] for mode in local}, streamed=True)
+        return replace(settings, modes=modes, local_modes=local)
 
     def sizes_in(self, statistics: Statistics) -> dict[Hashable, int]:
         """Return the sizes of the modes to solve, refusing options that came too late to apply."""
@@ -201,19 +218,27 @@ class Request:
         self.check_sizes(sizes)
         return sizes
 
-    def check_sizes(self, sizes: Mapping[Hashable, int]) -> None:
-        """Refuse a mode that is too large to solve by the method, or without one, to hold."""
+    def check_sizes(
+        self, sizes: Mapping[Hashable, int], streamed: bool = False, obstacle: str | None = None
+    ) -> None:
+        """Refuse a mode that is too large to solve by the method, or without one, to hold.
+
+        `obstacle` says why the local solve cannot stream a mode that it otherwise would.
+        """
         if not isinstance(self.max_nodes, int | float | np.integer | None):
             raise InputTypeError(f"max_nodes={self.max_nodes!r} must be a number, such as 20_000.")
-        method, (mode, size) = self.method, max(sizes.items(), key=lambda item: item[1])
-        limit = self.max_nodes or (solvers.max_nodes(method) if method else MAX_NODES)
-        if size > limit:
+        method = self.method
+        mode, size = max(sizes.items(), key=lambda item: item[1], default=(None, 0))
+        usual = solvers.max_nodes(method) if method else MAX_NODES
+        if size > (limit := self.max_nodes or (large_modes.MAX_NODES if streamed else usual)):
             needed = solvers.solve_bytes(method, size) if method else _GRAM_COPIES * 8 * size**2
+            needed = large_modes.BYTES_PER_NODE * size if streamed else needed
+            local = obstacle or 'For a sparse graph of so many nodes, pass method="local" to learn.'
             raise LimitError(
                 f"The mode {mode!r} has {size:,} nodes, over the limit of {limit:,}, and would "
                 f"need about {format_bytes(needed)} of memory. If it holds repeated observations, "
-                "add it to sample_dims. Otherwise coarsen it, leave it out of modes, or raise the "
-                f"limit with max_nodes={size}."
+                f"add it to sample_dims. {'' if streamed else local + ' '}Otherwise coarsen it, "
+                f"leave it out of modes, or raise the limit with max_nodes={size}."
             )
 
     def with_checkpoint(self, passes: CovariancePasses) -> CovariancePasses:

@@ -19,7 +19,7 @@ from daskgraph.streaming.grouping import Grouping
 from daskgraph.streaming.planner import Workload, plan_together
 from daskgraph.streaming.summary import Summary
 from daskgraph.streaming.sweep import Sweep
-from daskgraph.streaming.tasks import build_pass
+from daskgraph.streaming.tasks import PassBuilder
 
 RAW = Anomalies()
 
@@ -71,8 +71,13 @@ class Stream:
         self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies = RAW
     ) -> tuple[Delayed, list[Key]]:
         """Return each group's total, lazily, and the keys of the folds that are still to do."""
+        return self.builder(summary, sweeps, anomalies).totals()
+
+    def builder(
+        self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies
+    ) -> PassBuilder:
         job = Pass(summary, sweeps, anomalies, self.grouping, self.source.dims)
-        return build_pass(self.source, job, self.budget, self.checkpoint)
+        return PassBuilder(self.source, job, self.budget, self.checkpoint)
 
     def fold(
         self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies = RAW
@@ -86,9 +91,14 @@ class Stream:
         self, summary: Summary, modes: Sequence[Hashable], anomalies: Anomalies, **costs: Any
     ) -> dict[int, Any]:
         """Fold a summary whose batches must hold all the nodes of all of `modes` at once."""
+        stream, sweep = self.plan_together(modes, **costs)
+        return stream.fold(summary, (sweep,), anomalies)
+
+    def plan_together(self, modes: Sequence[Hashable], **costs: Any) -> tuple["Stream", Sweep]:
+        """Plan the sweep of `fold_together`, and return it with the stream to fold it on."""
         work, sweep = plan_together(self.workload(modes, **costs), self.budget)
         self.check_workers(sweep.peak_bytes)
         source = self.source
         if isinstance(source.values, da.Array):
             source = replace(source, values=source.values.rechunk(work.chunks), chunks=work.chunks)
-        return replace(self, source=source).fold(summary, (sweep,), anomalies)
+        return replace(self, source=source), sweep

@@ -20,16 +20,9 @@ from daskgraph.streaming.recompute import Upstream
 from daskgraph.streaming.sweep import Region, Sweep
 
 
-def build_pass(
-    source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None = None
-) -> tuple[Delayed, list[Key]]:
-    """Return each group's totals, lazily, and the keys of the folds that are still to do."""
-    builder = _Builder(source, job, budget, checkpoint)
-    regions = [builder.region(sweep, each) for sweep in job.sweeps for each in sweep.regions()]
-    return builder.finish(builder.tree(("add-regions", Pass.add_regions), regions, fan_in=2))
+class PassBuilder:
+    """The tasks of a pass. A total that fits no one task is built on `segments` by the caller."""
 
-
-class _Builder:
     def __init__(
         self, source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None
     ) -> None:
@@ -46,6 +39,11 @@ class _Builder:
         else:
             self.reader_ref = self.constant("source", source.values)
 
+    def totals(self) -> tuple[Delayed, list[Key]]:
+        """Return each group's totals, lazily, and the keys of the folds that are still to do."""
+        regions = [self.region(s, each) for s in self.job.sweeps for each in s.regions()]
+        return self.finish(self.tree(("add-regions", Pass.add_regions, self.job_ref), regions, 2))
+
     def constant(self, name: str, value: Any) -> TaskRef:
         key = f"{name}-{self.token}"
         self.tasks[key] = DataNode(key, value)
@@ -53,7 +51,7 @@ class _Builder:
 
     def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"{name}-{self.token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, self.job_ref, *arguments)
+        self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
     def tree(self, call: tuple[Any, ...], level: Sequence[TaskRef], fan_in: int) -> TaskRef:
@@ -66,28 +64,46 @@ class _Builder:
         return level[0]
 
     def region(self, sweep: Sweep, region: Region) -> TaskRef:
-        """Fold and merge a region. A checkpoint keeps segments of several folds each."""
+        merged = self.merge(sweep, region, self.segments(sweep, region))
+        return self.add("close-region", Pass.close, self.job_ref, sweep.number, region, merged)
+
+    def partial_bytes(self, sweep: Sweep) -> int:
+        return sweep.partial_bytes + self.job.summary.unplanned_bytes * self.job.grouping.blocks
+
+    def merge(self, sweep: Sweep, region: Region, partials: Sequence[TaskRef]) -> TaskRef:
+        fan_in = max(2, min(FAN_IN, self.budget // max(self.partial_bytes(sweep), 1) - 3))
+        return self.tree(
+            ("merge", Pass.merge, self.job_ref, sweep.number, region), partials, fan_in
+        )
+
+    def segments(self, sweep: Sweep, region: Region) -> list[TaskRef]:
+        """Fold a region into segments of one or more folds each, which a checkpoint keeps."""
         name, extra = self.job.summary.name, self.job.summary.unplanned_bytes
-        partial_bytes = sweep.partial_bytes + extra * self.job.grouping.blocks
-        fan_in = max(2, min(FAN_IN, self.budget // max(partial_bytes, 1) - 3))
-        segments, merge = [], ("merge", Pass.merge, sweep.number, region)
-        for segment in sweep.segments(partial_bytes):
+        segments = []
+        for segment in sweep.segments(self.partial_bytes(sweep)):
             grid = [sweep.samples(segment[0][0]), sweep.samples(segment[-1][-1])]
             identity = (name, sweep.number, sweep.modes, region.bands, grid, extra)
             piece = self.checkpoint and self.checkpoint.piece(identity)
             if piece and piece.is_whole():
-                segments.append(self.add("resume", Pass.resume, piece))
+                segments.append(self.add("resume", Pass.resume, self.job_ref, piece))
                 continue
             folds = [self.fold(sweep, region, slabs) for slabs in segment]
-            merged = self.tree(merge, folds, fan_in)
-            segments.append(self.add("checkpoint", Pass.save, piece, merged) if piece else merged)
-        merged = self.tree(merge, segments, fan_in)
-        return self.add("close-region", Pass.close, sweep.number, region, merged)
+            merged = self.merge(sweep, region, folds)
+            segments.append(
+                self.add("checkpoint", Pass.save, self.job_ref, piece, merged) if piece else merged
+            )
+        return segments
 
     def fold(self, sweep: Sweep, region: Region, slabs: range) -> TaskRef:
         source = self.chunks(sweep, region, slabs[0]) if self.upstream else self.reader_ref
         task = self.add(
-            f"fold-{self.job.summary.name}", Pass.fold, sweep.number, region, slabs, source
+            f"fold-{self.job.summary.name}",
+            Pass.fold,
+            self.job_ref,
+            sweep.number,
+            region,
+            slabs,
+            source,
         )
         self.folds.append(task.key)
         return task

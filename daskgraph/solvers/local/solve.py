@@ -33,6 +33,7 @@ class Scored:
     n_common: int = 0  # signals that were taken out
     halves: Sequence[Pairs] = ()  # the probes' pairs, scored in each half of the samples
     n_effective: float | None = None
+    missed: float = 0  # the share of the edges that were too weak for screening on a sketch
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,13 @@ def conclude(
         reproducibility=agreement,
     )
     remarks: list[Flaw | str] = [*known, *_flaws(found, cut)]
+    if scored.missed > 2 * DOUBTFUL_SHARE:
+        message = (
+            f"Many edges are too weak for the local solve to screen: at least {scored.missed:.0%} "
+            "are missing, so the graph is not to be trusted. More memory allows a finer screening. "
+            "Or coarsen the mode, or learn a part of it."
+        )
+        remarks.append(Flaw("weak edges", message, True))
     if dead := np.setdiff1d(np.arange(scored.n_nodes), scored.live).tolist():
         remarks.append(
             f"{len(dead):,} of the nodes are constant or always missing, so they have no variance "
