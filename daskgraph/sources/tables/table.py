@@ -93,8 +93,9 @@ class Table:
             ])  # fmt: skip
         if dates is not cells or not self.is_file:
             return dates
-        cells = cells.str.strip()
-        is_word = ~cells.str.contains(r"\d").to_numpy(bool)
+        codes, names = pd.factorize(cells)
+        names = names.str.strip()
+        cells, is_word = pd.Series(names[codes]), ~np.asarray(names.str.contains(r"\d"))[codes]
         if is_word.mean() > 0.5 or not _DATE_OR_NUMBER.fullmatch(cells.iloc[0]):
             is_word = np.arange(len(cells)) == len(cells) - 1
             is_word &= bool(_SUMMARY.fullmatch(cells.iloc[-1]))

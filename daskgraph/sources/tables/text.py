@@ -19,14 +19,16 @@ from dask.utils import format_bytes
 from daskgraph.errors import InputError, LimitError, listing
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import Choice
-from daskgraph.sources.tables.cells import GAPS, decimal_marks, to_numbers
+from daskgraph.sources.tables.cells import GAPS, decimal_marks
 from daskgraph.sources.tables.table import Table, find_column, shell_command
 from daskgraph.storage.location import Location
 
 Row = list[str]
 
 _HEAD_LINES = 300  # more than any preamble, with rows of values to spare
-_HEAD_BYTES = 2**22  # a few rows, even of 10,000 columns
+_HEAD_CELLS = 5_000  # the rows past a preamble that are looked at hold about this many
+_LEAST_ROWS = 20
+_BLOCK_BYTES = 2**22  # a few rows, even of 10,000 columns
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, and a space part of a date
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +37,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNLIKELY_RUN = 6  # so many values ascend by chance once in 720 rows
+_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)]?")
+_PADDED = re.compile(r"0\d+")
 _LEGACY = "cp1252"
 _GAPS = sorted({spell(gap) for gap in GAPS for spell in (str.lower, str.upper)} | {"NaN"})
 
@@ -59,10 +63,10 @@ def read_text(location: Location, choice: Choice) -> Table:
     """Read the whole file, which may be compressed, if it is within the budget."""
     filesystem, path = location.resolve()
     with filesystem.open(path, compression=_compression(path)) as file:
-        blocks = iter(lambda: file.read(_HEAD_BYTES), b"")
-        content = b"".join(itertools.islice(blocks, choice.budget // _HEAD_BYTES + 1))
+        blocks = iter(lambda: file.read(_BLOCK_BYTES), b"")
+        content = b"".join(itertools.islice(blocks, choice.budget // _BLOCK_BYTES + 1))
     layout = _layout(content, location, choice.samples)
-    decimal, ambiguous = decimal_marks(layout.head.to_numpy().ravel()[:20_000])
+    decimal, ambiguous = decimal_marks(layout.head.to_numpy().ravel()[:_HEAD_CELLS])
     if len(content) > choice.budget:
         raise _too_large(location, layout, decimal or ".", choice.budget)
     frame = _parse(content, layout, decimal or ".", location)
@@ -109,16 +113,17 @@ def _rows(lines: Any, separator: str) -> Iterator[Row]:
 
 def _layout(content: bytes, location: Location, samples: Sequence[Hashable]) -> _Layout:
     encoding = _encoding(content)
-    lines = list(itertools.islice(_lines(content[:_HEAD_BYTES], encoding), _HEAD_LINES))
-    if len(content) > _HEAD_BYTES:
+    lines = list(itertools.islice(_lines(content[:_BLOCK_BYTES], encoding), _HEAD_LINES))
+    if len(content) > _BLOCK_BYTES:
         lines.pop()  # it may be cut short
     separator, rows, width = _split([line.removeprefix("#") for line in lines])  # as NumPy writes
+    start = next((at for at, row in enumerate(rows) if len(row) == width and any(row)), 0)
+    rows = rows[: start + max(_LEAST_ROWS, _HEAD_CELLS // width)]
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError(f"{location} is empty. Check how it was made.")
     cells = pd.DataFrame([(row + [""] * width)[:width] for row in rows], dtype=object)
-    numbers = to_numbers(pd.Series(cells.to_numpy().ravel()).str.replace("[.,]", "", regex=True))[0]
-    is_number = ~np.isnan(numbers).reshape(cells.shape)
+    is_number = np.vectorize(lambda cell: bool(_NUMERIC.fullmatch(cell)))(cells.to_numpy())
     header = _header(cells.iloc[filled], is_number[filled], samples)
     if header is None:
         first = next((at for at in filled if is_number[at].any()), filled[0])
@@ -211,8 +216,9 @@ def _names(cells: pd.DataFrame, header: int, length: int) -> pd.Index:
 def _parse(content: bytes, layout: _Layout, decimal: str, location: Location) -> pd.DataFrame:
     # Names stay as they are written: "007" is not 7, and "NA" may be a station.
     is_names = [
-        cells.str.fullmatch(r"0\d+").any() or cells.str.match(r"[^\W\d_]").mean() > 0.5
-        for _, cells in layout.head.items()
+        any(map(_PADDED.fullmatch, cells))
+        or sum(cell[:1].isalpha() for cell in cells) > len(cells) / 2
+        for cells in layout.head.to_numpy().T
     ]
     try:
         with warnings.catch_warnings():
