@@ -53,11 +53,17 @@ def _labelling(dataset: xr.Dataset, choice: Choice) -> Iterable[Hashable]:
     """Yield the variables that label nodes or samples, though the file does not mark them so."""
     by = choice.by
     grouping = {by, by.partition(".")[0] if isinstance(by, str) else by}
+    samples = set(choice.samples) & set(dataset.dims)
     for name, item in dataset.data_vars.items():
-        is_names = item.dtype.kind in "OSUTM" and item.ndim <= 1
-        is_fixed = item.ndim <= 2 and not set(item.dims) & set(choice.samples)
-        is_place = is_fixed and bool(choice.samples) and is_position(name, item.variable)
-        if name in grouping or "cf_role" in item.attrs or is_names or is_place:
+        is_fixed = bool(samples) and samples.isdisjoint(item.dims)
+        is_text = item.dtype.kind in "OSUTM" and item.ndim <= 1
+        # Text along the samples may be their dates. Along the nodes it is ids, if none repeats.
+        if (
+            name in grouping
+            or "cf_role" in item.attrs
+            or (is_text and (not is_fixed or len(set(item.values.flat)) == item.size))
+            or (is_fixed and item.ndim <= 2 and is_position(name, item.variable))
+        ):
             yield name
 
 

@@ -15,7 +15,8 @@ from daskgraph.sources.joining.units import same_units, units_in
 _ROUNDING = 1e-6  # of the largest coordinate: a few steps of float32
 _SHARE_OF_SPACING = 0.01  # but where nodes lie that close, a shift must not pass for rounding
 _POSITION = re.compile(
-    r"(.*_)?(x?lat|x?long?|latitude|longitude|x|y|z|easting|northing|depth|altitude|elevation)(_.*)?",
+    r"(.*_)?((x?lat|x?long?|latitude|longitude)(_.{1,3})?|[xyz]|easting|northing|depth|altitude"
+    r"|elevation)",
     re.IGNORECASE,
 )
 

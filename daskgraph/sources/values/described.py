@@ -1,7 +1,7 @@
 """Turn one array of any library into a Source, with what its attributes say about the values."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import xarray as xr
 import zarr
 
 from daskgraph.errors import InputError, InputTypeError
+from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.arrays import from_array, from_variable
 from daskgraph.sources.decoding import open_dataset
 from daskgraph.sources.joining.units import units_in
@@ -51,6 +52,7 @@ def from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
     )
     # xarray keeps attributes through arithmetic, which makes them false, but drops the encoding.
     if "dtype" not in encoding or not _only_moved(source):
+        warn(_unmasked_fills(source))
         return missing.undecoded(source, attrs)
     fill = encoding.get("fill_value") if is_zarr else missing.netcdf_fill(attrs, encoding)
     decoded = missing.decoded(source, attrs, encoding, fill)
@@ -84,6 +86,23 @@ def _only_moved(source: Source) -> bool:
         return True
     layers = getattr(source.values.dask, "layers", ())
     return all(_MOVES.match(str(name)) for name in layers)
+
+
+def _unmasked_fills(source: Source) -> Iterator[str]:
+    """Point out a computation that started from fill values, which xarray may not mask."""
+    for reader in source.stored_in if isinstance(source.values, da.Array) else ():
+        stored = innermost(reader.array)
+        if not isinstance(stored, zarr.Array) or stored.dtype.kind not in "iuf":
+            continue
+        by_xarray = stored.metadata.zarr_format == 2 or "_FillValue" in stored.attrs
+        is_masked = by_xarray and stored is not reader.array
+        if not is_masked and np.nan_to_num(fill := stored.fill_value or 0):
+            yield (
+                f"The data were computed from {reader.location or 'a Zarr array'}, which holds "
+                f"{fill:g} where nothing was written. Unless you masked that first, as with "
+                f"data.where(data != {fill:g}), it counted as data."
+            )
+            return
 
 
 def _packed_alike(source: Source, encoding: missing.Attributes) -> bool:
@@ -125,6 +144,7 @@ def from_bare(array: Any, names: Sequence[Hashable] = ()) -> Source:
     elif foreign.is_hdf5(array):
         fill = array.fillvalue
     else:
+        warn(_unmasked_fills(source))
         return source
     attrs = dict(array.attrs)
     return missing.decoded(replace(source, units=units_in(attrs)), attrs, {}, fill)

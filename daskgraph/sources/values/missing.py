@@ -62,8 +62,10 @@ class Decoding:
         if not values.size:
             return None
         # Most blocks hold no mark, which their extremes show without a mask being made.
-        least, most = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-        tests: list[Any] = [(np.equal, mark) for mark in self.marks if least <= mark <= most]
+        most = np.fmax.reduce(values, None)
+        marks = [mark for mark in self.marks if mark <= most]
+        least = np.fmin.reduce(values, None) if marks or self.low is not None else most
+        tests: list[Any] = [(np.equal, mark) for mark in marks if least <= mark]
         tests += [(np.less, self.low)] if self.low is not None and least < self.low else []
         tests += [(np.greater, self.high)] if self.high is not None and most > self.high else []
         found = None

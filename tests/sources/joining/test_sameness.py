@@ -45,6 +45,10 @@ def along(data, name, first, second, **attrs):
         along(STATIONS, "station", np.arange(5), np.arange(5.0)),
         along(STATIONS, "station", list("abcde"), np.array(list("abcde"), "S")),
         along(STATIONS, "quality", LAT, LAT[::-1]),
+        [
+            half.to_dataset().reset_coords("status")
+            for half in along(NUMBERED, "status", list("aabbb"), list("abbbb"))
+        ],
         along(NUMBERED, "is_bad", LAT > 20, LAT > 40),
         [STATIONS[:60].assign_attrs(units="m s**-1"), STATIONS[60:].assign_attrs(units="m/s")],
     ],
@@ -68,6 +72,13 @@ def test_the_same_nodes_are_joined(join, halves):
                 )
             ],
             "'wmo' differs",
+        ),
+        (
+            [
+                half.to_dataset().reset_coords("name")
+                for half in along(NUMBERED, "name", NAMES, NAMES[::-1])
+            ],
+            "'name' differs",
         ),
         ([CURVED[:60], CURVED[60:].roll(lon=1, roll_coords=True)], "'nav' differs at 12 of 12"),
         (

@@ -96,6 +96,8 @@ def test_what_was_never_written_to_zarr(tmp_path, zarr_format, dtype, fill):
     wanted[70:, 2:] = np.nan
     for source in (path, array, da.from_zarr(array), xr.open_zarr(path, consolidated=False)):
         check(source, wanted, sample_dims=0)
+    with pytest.warns(dg.DaskGraphWarning, match=f"holds {fill} where nothing was written"):
+        check(da.from_zarr(array) + 1, array[:], sample_dims=0)
 
 
 def test_a_fill_value_of_zero_is_data_and_a_small_one_is_pointed_out(tmp_path):
