@@ -19,14 +19,7 @@ def cases(seed: int) -> Iterator[Case]:
     for kind in "cartesian", "strong":
         yield "15 × 10", kind, -20, 10_000, *comparison.draw((15, 10), kind, 10_000, -20, seed)
     for kind in "cartesian", "strong", "kronecker":
-        for count in 10, 100:
-            yield (
-                "12 × 10 × 9",
-                kind,
-                -10,
-                count,
-                *comparison.draw((12, 10, 9), kind, count, -10, seed),
-            )
+        yield "12 × 10 × 9", kind, -10, 100, *comparison.draw((12, 10, 9), kind, 100, -10, seed)
     hidden = {
         "path × odd ring": [path(12), ring(9)],
         "path × tree × odd ring": [path(10), tree(9, seed=seed), ring(7)],

@@ -70,7 +70,8 @@ def with_reads(plan: Plan, passes: CovariancePasses) -> Plan:
 def with_suggestions(graphs: FactorGraphs) -> FactorGraphs:
     """Suggest refine=True for each graph whose only flaws it could remove."""
     provenance = graphs.provenance
-    if len(graphs) < 2 or provenance.get("refine") or _obstacle(provenance["method"]):
+    is_possible = not (_obstacle(provenance["method"]) or provenance.get("local_modes"))
+    if len(graphs) < 2 or provenance.get("refine") or not is_possible:
         return graphs
 
     def suggested(graph: FactorGraph) -> FactorGraph:
