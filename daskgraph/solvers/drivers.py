@@ -5,6 +5,7 @@ the two can be told apart, as Chandrasekaran, Parrilo and Willsky (2012) do for 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -21,9 +22,9 @@ STEPS, POWER_STEPS = 12, 20
 PROGRESS = 1.03
 # Taking out the last driver leaves only noise, so the background falls abruptly.
 LAST_STEP = 1.5
-# A graph gives few negative entries, so drivers are found if those exceed what is left twofold. A
+# A graph gives few negative entries, so drivers are found if those clearly exceed what is left. A
 # positive background is also what a dense graph or a smooth field has, and it must fall fivefold.
-NEGATIVE_FALL, POSITIVE_FALL = 2, 5
+NEGATIVE_FALL, POSITIVE_FALL = 1.4, 5
 # Drivers that change under one edge in twenty do not distort the graph.
 HARMLESS = 0.95
 
@@ -41,7 +42,7 @@ def count_drivers(problem: Problem) -> int:
         before = after
     left = _background(best, count)
     evident = (
-        _negative_size(entries) > NEGATIVE_FALL * left
+        log.negative_size(entries) > NEGATIVE_FALL * left
         or _background(entries, 0) > POSITIVE_FALL * left
     )
     if not (count and evident):
@@ -58,7 +59,7 @@ def without_drivers(problem: Problem, count: int) -> Problem:
     entries -= shared
     np.fill_diagonal(entries, 0)  # the diagonal only sets the nodes' scales
     logs, basis = np.linalg.eigh(entries)
-    return problem.with_covariance(basis * np.exp(logs) @ basis.T)
+    return replace(problem.with_covariance(basis * np.exp(logs) @ basis.T), mended=True)
 
 
 def _shared_parts(entries: Array) -> Iterator[Array]:
@@ -91,7 +92,7 @@ def _leading_direction(matrix: Array) -> Array:
 def _background(entries: Array, rank: int) -> float:
     """The size of the entries that are no edges, allowing for the loadings fitted to them."""
     non_edges = 0.75 * len(entries) * (len(entries) - 1) / 2
-    size = max(_median_size(entries), _negative_size(entries), log.NO_ENTRY)
+    size = max(_median_size(entries), log.negative_size(entries), log.NO_ENTRY)
     return float(size / np.sqrt(1 - rank * len(entries) / non_edges))
 
 
@@ -102,8 +103,3 @@ def _median_size(entries: Array) -> float:
         float(np.median(np.abs(pairs(entries) if len(rows) == len(entries) else rows)))
         / MEDIAN_SIZE
     )
-
-
-def _negative_size(entries: Array) -> float:
-    """The deviation of normal noise with the same negative half."""
-    return float(np.sqrt(2 * np.mean(np.minimum(pairs(entries), 0) ** 2)))

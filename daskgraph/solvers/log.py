@@ -80,6 +80,11 @@ def select_edges(scores: Array, problem: Problem) -> Array:
     return np.where(keep if clear and not are_echoes(keep, direct) else direct, scores, 0)
 
 
+def negative_size(entries: Array) -> float:
+    """The deviation of normal noise that has the same negative half as these entries."""
+    return float(np.sqrt(2 * np.mean(np.minimum(pairs(entries), 0) ** 2)))
+
+
 def locally_heavy(weights: Array, share: float) -> Mask:
     """Mark the entries that, at one end or the other, exceed this share of the heaviest there."""
     heaviest = weights.max(axis=1)

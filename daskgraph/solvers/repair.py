@@ -3,6 +3,8 @@
 None of these needs a change to the data: all that the covariance says of the graph is still in it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -71,4 +73,5 @@ def filled(problem: Problem) -> Problem:
     weights = np.abs(projector[projector != 0])
     level = np.quantile(zeroing, 0.5, weights=weights, method="inverted_cdf")
     values = np.exp(np.r_[np.full(problem.n_null, np.clip(level, logs[0], logs[-1] + 1)), logs])
-    return problem.with_covariance(problem.templates * values @ problem.templates.T)
+    whole = problem.with_covariance(problem.templates * values @ problem.templates.T)
+    return replace(whole, mended=True)

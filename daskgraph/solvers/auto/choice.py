@@ -70,7 +70,7 @@ def _from_search(search: Search, fallback: Estimate) -> Estimate:
     worth_its_edges = best.gain >= max(POSITIVE * len(best.graph.weights), VERY_STRONG)
     stationary = explains if explains or counted else None
 
-    if not (worth_its_edges and (close or _overrules_logarithm(search))):
+    if not (worth_its_edges and (close or _overrules_logarithm(search, fallback))):
         if close:
             why, stationary = TOO_WEAK, None
         elif counted:
@@ -135,6 +135,8 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     """Why a filter cannot be fitted, or its fit not tested."""
     if problem.n_null:
         return "The covariance is singular"
+    if problem.mended:  # only roughly, and a filter would follow the errors
+        return "Part of the covariance was filled in or taken out"
     if is_significant(problem, logarithm) is False:
         return TOO_WEAK
     if (problem.n_effective or problem.n_samples or math.inf) < problem.size:
@@ -142,10 +144,17 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     return None
 
 
-def _overrules_logarithm(search: Search) -> bool:
-    """Whether a rough fit shows that the filter is not low-pass, which would mislead log C."""
+def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
+    """Whether a rough fit shows that the filter is not low-pass, which would mislead log C.
+
+    Either neighbours vary oppositely, or log C has the many two-step walks of a sparser graph. A
+    rough fit with more edges than a positive log C only patches what no filter explains.
+    """
+    best = search.best
     low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
-    return search.best.sparse and search.best.unexplained < low_pass / 2
+    sparser = len(best.graph.weights) < np.count_nonzero(fallback.weights) / 2
+    opposed = np.vdot(fallback.scores, fallback.scores**2) < 0
+    return bool(best.sparse and best.unexplained < low_pass / 2 and (sparser or opposed))
 
 
 def _is_ambiguous(estimate: Estimate, search: Search) -> bool:

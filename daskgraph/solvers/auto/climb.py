@@ -11,12 +11,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskgraph.solvers.auto.effort import HESSIAN_PRODUCT, MODEL, Effort
-from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise, pair_sums
+from daskgraph.solvers.auto.model import SMALL, EdgeList, Model, implied_noise, pair_sums
 from daskgraph.solvers.problem import Array, Mask
 
 MAX_STEPS = 50
 # A climb is given up if this many more steps like the last would not reach its goal.
 PATIENCE = 5
+# The true graph leaves up to this misfit, when there are hardly more samples than nodes.
+POLISHED = 2
 
 # Up to this many nodes, forming the Hessian is as quick as iterating with it.
 EXPLICIT_NODES = 20
@@ -57,8 +59,12 @@ def climb(
     for step in range(1, MAX_STEPS + 1):
         if not effort.allows(3 * MODEL):
             return _summarise(model, True, step - 1)
-        before = model.score
+        before, edges = model.score, model.graph.key(model.size)
         model = _improved(model, effort)
+        # Once a large graph keeps its edges and nearly fits, more steps only polish the weights.
+        polishing = model.misfit <= POLISHED and model.graph.key(model.size) == edges
+        if model.size > SMALL and polishing:
+            return _summarise(model, True, step)
         progress = before - model.score
         # While the misfit is large, the score falls by `entries` for each factor e of misfit.
         excess = entries * math.log(max(model.misfit / max_misfit, 1))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 MODEL, HESSIAN_PRODUCT, TEMPLATE_STEP, ROOT_STEP = 3.0, 0.6, 1.0, 2.5
 # What a search may spend. With the two halves, which may spend less, a solve stays under 300.
 SEARCH_LIMIT, HALF_LIMIT = 110.0, 60.0
-# Smaller modes may take as long as one of this size, which is about a second.
+# A smaller mode may spend more, since each of its steps is quick, and its graph harder to single out.
 LIMITED_NODES = 200
 
 
@@ -25,7 +25,7 @@ class Effort:
         cls, size: int, limit: float, report: Callable[[float], object] | None = None
     ) -> "Effort":
         """The allowance for a mode of `size` nodes."""
-        return cls(limit * max(LIMITED_NODES / size, 1) ** 3, report)
+        return cls(limit * max(LIMITED_NODES / size, 1) ** 2, report)
 
     def spend(self, work: float) -> None:
         """Record work that has been done."""

@@ -7,9 +7,10 @@ here are per sample, so that the noise 1/n is their unit.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from daskgraph.solvers.auto.prior import EdgePrior, support_cost
 from daskgraph.solvers.auto.response import fit_response
@@ -52,6 +53,10 @@ class EdgeList:
     def with_weights(self, weights: Array) -> "EdgeList":
         """The same pairs under other weights."""
         return EdgeList(self.rows, self.cols, weights, self.laplacian)
+
+    def key(self, size: int) -> tuple[bool, bytes]:
+        """What identifies the operator and the edges, whatever their weights and order."""
+        return self.laplacian, np.sort(self.rows * size + self.cols).tobytes()
 
     def pruned(self) -> "EdgeList":
         """The pairs of positive weight."""
@@ -173,10 +178,13 @@ class Model:
         return np.where(weights > 0, weights, pull)
 
     @cached_property
-    def _rough(self) -> tuple[Array, Array]:
+    def _rough(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """A step is needed to two digits only, which float32 gives in half the time."""
-        dtype = np.float32 if self.size > SMALL else np.float64
-        return self.basis.astype(dtype, copy=False), self.sensitivity.astype(dtype, copy=False)
+        if self.size <= SMALL:
+            return self.basis, self.sensitivity
+        # The tails of local eigenvectors would multiply to denormal numbers, which are slow.
+        basis = self.basis.astype(np.float32) * (np.abs(self.basis) > 1e-7)
+        return basis, self.sensitivity.astype(np.float32)
 
     def _pull_back(self, whitened: Array, basis: Array, sensitivity: Array) -> Array:
         """From a change of the whitened model to one of S, less what the filter absorbs."""

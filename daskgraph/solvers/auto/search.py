@@ -30,6 +30,8 @@ CLEAR = 10
 SAME_SCORE = 2
 # A polynomial follows a smooth filter to better than this. A larger error lies in the model itself.
 POLYNOMIAL_ERROR = 0.01
+# If this share of the edges is heavy, dropping the others cannot gain a hundredth of F1.
+FEW_LIGHT = 0.98
 # Up to this size distinct graphs often fit alike, so the first good fit may not be the best.
 TINY = 9
 
@@ -141,11 +143,19 @@ class Search:
         for graph, route in self._monotone_starts(logarithm, signs, operators):
             self._climb(graph, route)
             best = self.best
-            # A square has a filter of degree 1. A large graph leaves no doubt about the degree.
-            no_square = self.size > SMALL and best.degree > 1 and self.passes(best)
-            if no_square or (self.explains(best) and not _like_a_square(best.graph, self.size)):
+            if self._is_final(best) or (self.explains(best) and not _like_a_square(best.graph, self.size)):
                 return True
         return False
+
+    def _is_final(self, fit: FilterFit) -> bool:
+        """Whether a large fit leaves so little beyond the noise that no other start can beat it.
+
+        A small graph can have a rival that fits as well. So can a square, whose filter is linear.
+        """
+        noise = self._excess / max(fit.misfit, 1)  # as a share of the deviance that is left
+        left = fit.unexplained * (1 - noise)
+        nearly_all = left < NEARLY_ALL * (1 - fit.unexplained) and fit.misfit <= MAX_MISFIT
+        return self.size > SMALL and fit.degree > 1 and nearly_all
 
     def _climb_from_templates(self) -> None:
         for weights in self._template_starts():
@@ -164,7 +174,15 @@ class Search:
         allowance = self.problem.inflation or math.inf
         # So loose a bound proves little, unless the edges also stand well clear of the noise.
         clear = allowance > MAX_MISFIT and fit.clearance > CLEAR and fit.misfit <= allowance
-        return self.passes(fit) or bool(fit.sparse and (clear or fit.unexplained < NEGLIGIBLE))
+        negligible = fit.misfit * fit.freedom < self._negligible_deviance
+        return self.passes(fit) or bool(fit.sparse and (clear or negligible))
+
+    @cached_property
+    def _negligible_deviance(self) -> float:
+        """A share of what the correlations hold, since any graph can explain unequal variances."""
+        problem = self.problem
+        dependence = np.log(np.diag(problem.covariance)).sum() - problem.log_determinant
+        return float(NEGLIGIBLE * dependence / problem.least_noise)
 
     def passes(self, fit: FilterFit) -> bool:
         """Whether a χ² test at the 1% level finds nothing left, allowing for dependent fibres."""
@@ -241,7 +259,9 @@ class Search:
             start = unweighted(fit.graph, self.problem.n_pairs)
             stuck = len(found) > 1 and fit.score > found[-2].score - SAME_SCORE
             nothing_to_shake = len(start.weights) == len(fit.graph.weights) and self.explains(fit)
-            if stuck or nothing_to_shake or fit.misfit > max_misfit or self.effort.cut_short:
+            few_to_shake = len(start.weights) >= FEW_LIGHT * len(fit.graph.weights)
+            done = nothing_to_shake or (few_to_shake and self._is_final(fit))
+            if stuck or done or fit.misfit > max_misfit or self.effort.cut_short:
                 break
         return found
 
@@ -252,28 +272,23 @@ class Search:
         """
         best = self.best
         start = best.graph.with_weights(np.ones_like(best.graph.weights))
-        again, key = climb(Model(self.problem, start), self.effort), self._key(best.graph)
-        if self._key(again.graph) == key and again.score < best.score + SAME_SCORE:
+        again, key = climb(Model(self.problem, start), self.effort), best.graph.key(self.size)
+        if again.graph.key(self.size) == key and again.score < best.score + SAME_SCORE:
             self.routes[again] = self.routes[best]
-            self.fits = [again, *(fit for fit in self.fits if self._key(fit.graph) != key)]
-
-    def _key(self, graph: EdgeList) -> tuple[bool, bytes]:
-        """What identifies a graph's operator and edges."""
-        return graph.laplacian, np.sort(graph.rows * self.size + graph.cols).tobytes()
+            self.fits = [again, *(fit for fit in self.fits if fit.graph.key(self.size) != key)]
 
     def _goals(self) -> tuple[float, float]:
         """The score and the misfit that a large fit must be heading for, to be worth its cost."""
-        problem = self.problem
         if self.size <= SMALL:
             return math.inf, math.inf
-        negligible = NEGLIGIBLE * problem.signal / (problem.least_noise * problem.n_entries)
+        negligible = self._negligible_deviance / self.problem.n_entries
         return self._best_score(), max(MAX_MISFIT, negligible)
 
     def _best_score(self) -> float:
         return self.best.score if self.fits else math.inf
 
     def _is_new(self, graph: EdgeList) -> bool:
-        key = (*self._key(graph), bool(np.all(graph.weights == 1)))
+        key = (*graph.key(self.size), bool(np.all(graph.weights == 1)))
         new = key not in self._tried
         self._tried.add(key)
         return new

@@ -21,6 +21,8 @@ MIN_NODES_TO_SEE_NOISE = 8
 EDGES_BEYOND_CHANCE = 10
 # A method's graph that shares less than this with that of the correlations is another graph.
 SIMILAR = 0.8
+# A background of this share of an edge lifts one pair in forty over the cut, at half an edge.
+OPPOSED = 1 / 4
 # These take every eigenvector as given, though within a repeated eigenvalue it is arbitrary.
 RIGID_METHODS = ("ialm", "spectemp")
 
@@ -97,6 +99,13 @@ def of_model(found: Diagnostics, problem: Problem, estimate: Estimate) -> Iterat
             'graph is not to be trusted. If neighbours vary oppositely, try method="robust".'
         )
         yield Flaw("negative dependence", message, True)
+    elif found.stage == "log" and _unexplained(found) and _widely_opposed(problem):
+        message = (
+            "Many pairs of nodes vary oppositely, almost as strongly as the edges vary together, "
+            "so the graph is not to be trusted. Hidden drivers are the usual cause, but none could "
+            "be told apart from the graph. Remove any signal that the nodes are known to share."
+        )
+        yield Flaw("opposed nodes", message, True)
     elif found.method != "auto" and _unexplained(found) and not fits and _stray(problem, estimate):
         message = (
             f"Method {found.method!r} does not suit this covariance, so the graph is not to be "
@@ -191,6 +200,12 @@ def _unexplained(found: Diagnostics) -> bool:
 
 def _stray(problem: Problem, estimate: Estimate) -> bool:
     return agreement(estimate.weights, log.solve_standardized(problem).weights) < SIMILAR
+
+
+def _widely_opposed(problem: Problem) -> bool:
+    entries = log.centred_logarithm(problem)
+    size, noise = log.negative_size(entries), problem.most_noise or np.inf
+    return bool(size > OPPOSED * np.median(entries.max(axis=1)) and size > 2 * np.sqrt(noise))
 
 
 def _mostly_negative(entries: Array) -> bool:
