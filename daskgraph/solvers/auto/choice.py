@@ -127,6 +127,8 @@ def _mimics_gains(search: Search, fallback: Estimate) -> bool:
     best = search.best
     if not fallback.weights.any() or agreement(fallback.weights, search.edges()) >= ALIKE:
         return False
+    if best.misfit <= MAX_MISFIT and _sparser(best, fallback):
+        return False  # gains would explain the variances of any square, which follow its degrees
     rival = best_model(search.problem.standardized, fallback.weights)
     return rival.score + POSITIVE * search.size < best.score
 
@@ -152,9 +154,12 @@ def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
     """
     best = search.best
     low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
-    sparser = len(best.graph.weights) < np.count_nonzero(fallback.weights) / 2
     opposed = np.vdot(fallback.scores, fallback.scores**2) < 0
-    return bool(best.sparse and best.unexplained < low_pass / 2 and (sparser or opposed))
+    return bool(best.sparse and best.unexplained < low_pass / 2 and (opposed or _sparser(best, fallback)))
+
+
+def _sparser(fit: FilterFit, fallback: Estimate) -> bool:
+    return bool(len(fit.graph.weights) < np.count_nonzero(fallback.weights) / 2)
 
 
 def _is_ambiguous(estimate: Estimate, search: Search) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 MODEL, HESSIAN_PRODUCT, TEMPLATE_STEP, ROOT_STEP = 3.0, 0.6, 1.0, 2.5
 # What a search may spend. With the two halves, which may spend less, a solve stays under 300.
 SEARCH_LIMIT, HALF_LIMIT = 110.0, 60.0
-# A smaller mode may spend more, since each of its steps is quick, and its graph harder to single out.
+# A smaller mode may spend more: its steps are quick, and its graph is harder to single out.
 LIMITED_NODES = 200
 
 

@@ -143,7 +143,9 @@ class Search:
         for graph, route in self._monotone_starts(logarithm, signs, operators):
             self._climb(graph, route)
             best = self.best
-            if self._is_final(best) or (self.explains(best) and not _like_a_square(best.graph, self.size)):
+            if self._is_final(best) or (
+                self.explains(best) and not _like_a_square(best.graph, self.size)
+            ):
                 return True
         return False
 
