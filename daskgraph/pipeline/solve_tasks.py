@@ -23,6 +23,7 @@ from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.graph_format import restore_diagnostics
 from daskgraph.results.mode_covariances import ModeCovariances
+from daskgraph.runtime.progress import show_effort
 from daskgraph.runtime.scheduler import cores_for_solves, named_task
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.solvers import ModeInput
@@ -44,6 +45,7 @@ class Learner:
     resamples: int = 0
     removes_drivers: bool = False
     checkpoint: Checkpoint | None = None
+    progress: bool | None = None
 
     def describe(self) -> dict[str, Any]:
         found = {"method": self.method, "options": plain(self.options), "resamples": self.resamples}
@@ -67,7 +69,7 @@ class Learner:
             name = "_".join(map(str, unit)).replace("-", "_")
             inputs = named_task(f"covariance_{name}", _inputs, covariances, unit, self)
             share = cores if threaded else 1
-            tasks.append(named_task(f"solve_{name}", self.solve, inputs, share))
+            tasks.append(named_task(f"solve_{name}", self.solve, inputs, share, name))
             tasks += [
                 named_task(f"resample_{name}", self.count_edges, inputs, share, draws)
                 for draws in runs
@@ -75,9 +77,10 @@ class Learner:
         graphs = named_task("graphs", self.assemble, covariances, units, *tasks)
         return graphs, [task.key for task in tasks]
 
-    def solve(self, inputs: Inputs, cores: int) -> list[solvers.Solution]:
+    def solve(self, inputs: Inputs, cores: int, name: str) -> list[solvers.Solution]:
         def work() -> dict[str, Any]:
-            found = self._solve([mode for mode, _ in inputs], cores)
+            report = None if self.progress is False else show_effort(f"solve {name}")
+            found = self._solve([mode for mode, _ in inputs], cores, report)
             notes = [dataclasses.asdict(solution.diagnostics) for solution in found]
             weights = {str(n): solution.adjacency for n, solution in enumerate(found)}
             scores = {f"scores_{n}": solution.scores for n, solution in enumerate(found)}
@@ -105,9 +108,11 @@ class Learner:
         saved = self._remembered("resamples", inputs, draws, work)
         return [saved[str(n)] for n in range(len(inputs))]
 
-    def _solve(self, modes: Sequence[ModeInput], cores: int) -> list[solvers.Solution]:
+    def _solve(
+        self, modes: Sequence[ModeInput], cores: int, report: Callable[[float], None] | None = None
+    ) -> list[solvers.Solution]:
         with blas_threads(min(cores, CPU_COUNT)):
-            return solvers.solve_modes(modes, self.method, self.options)
+            return solvers.solve_modes(modes, self.method, self.options, report)
 
     def _remembered(
         self, kind: str, inputs: Inputs, draws: range | None, work: Callable[[], dict]

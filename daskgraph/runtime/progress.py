@@ -6,8 +6,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import distributed
+
 _QUIET_SECONDS = 2.0  # work that ends sooner is not shown, unless that was asked for
 _SECONDS_A_LINE = 60.0
+_LONG_TASK_SECONDS = 10.0
 
 
 @contextmanager
@@ -24,6 +27,25 @@ def show_progress(title: str, total: int, wanted: bool | None) -> Iterator[Calla
             yield bar.update
     else:
         yield _Lines(title, total, delay).advance
+
+
+def show_effort(title: str) -> Callable[[float], None]:
+    """Return the function that one long task calls with the share of its limit that it has spent.
+
+    It writes lines, not a bar, since it may run on a worker and will usually stop short of 100%.
+    """
+    started = printed = time.monotonic()
+
+    def report(share: float) -> None:
+        nonlocal printed
+        now = time.monotonic()
+        # Soon at first, and then at most one line per minute.
+        if now - printed >= min(max(_LONG_TASK_SECONDS, printed - started), _SECONDS_A_LINE):
+            printed = now
+            line = f"{title}: {share:.0%} of the most work allowed, after {now - started:.0f} s"
+            distributed.print(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {line}", file=sys.stderr)
+
+    return report
 
 
 class _Lines:

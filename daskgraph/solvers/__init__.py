@@ -7,6 +7,7 @@ from daskgraph.solvers.methods import (
     is_joint,
     max_nodes,
     solve_bytes,
+    solve_seconds,
 )
 from daskgraph.solvers.mode import ModeInput
 from daskgraph.solvers.published.recovery import RecoveryConditions, recovery_conditions

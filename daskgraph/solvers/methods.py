@@ -18,6 +18,9 @@ Method = Literal["auto", "local", "log", "robust", "ialm", "spectemp", "biglasso
 # Memory is counted in float64 matrices of the covariance's size, LAPACK's workspace included.
 USUAL_MATRICES = 24
 OVERHEAD_BYTES = 2_000_000
+# An eigendecomposition takes about 4 ms at 150 nodes and 0.2 s at 1,000, on one core of a server.
+SECONDS_PER_ENTRY, SECONDS_PER_PRODUCT = 1.3e-7, 7e-11
+LEAST_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,19 +32,20 @@ class Solver:
     takes_templates: bool = False
     max_nodes: int = 10_000
     peak_matrices: int = USUAL_MATRICES
+    usual_work: float = 50  # in eigendecompositions, with the diagnostics and the halves
 
 
 SOLVERS: Mapping[str, Solver] = {
     "auto": Solver(choice.solve, peak_matrices=30),
     # It leaves a small mode to "auto", and takes a larger one before it becomes a Problem.
     "local": Solver(choice.solve, peak_matrices=8),
-    "log": Solver(log.solve, peak_matrices=12),
-    "robust": Solver(robust.solve, takes_templates=True),
+    "log": Solver(log.solve, peak_matrices=12, usual_work=20),
+    "robust": Solver(robust.solve, takes_templates=True, usual_work=1500),
     "ialm": Solver(ialm.solve, takes_templates=True),
     # Its constraints hold P³/2 dense coefficients, and the time grows faster still.
     "spectemp": Solver(spectemp.solve, takes_templates=True, max_nodes=100),
-    "biglasso": Solver(biglasso.solve, joint=True),
-    "pgl": Solver(pgl.solve),
+    "biglasso": Solver(biglasso.solve, joint=True, usual_work=1500),
+    "pgl": Solver(pgl.solve, usual_work=25),
 }
 METHODS = tuple(SOLVERS)
 
@@ -103,6 +107,16 @@ def is_joint(method: str) -> bool:
 def max_nodes(method: str) -> int:
     """The largest mode that the method is given by default."""
     return solver(method).max_nodes
+
+
+def solve_seconds(method: str, n_nodes: int) -> float:
+    """Roughly the time that solving one mode usually takes, on one core."""
+    if method == "spectemp":
+        return LEAST_SECONDS + 1.3e-5 * n_nodes**3  # 0.85 s at 40 nodes
+    if method == "local":  # it works on small patches, whose cost is the same for every node
+        return LEAST_SECONDS + 5e-4 * n_nodes  # 0.1 s at 200 nodes
+    per_decomposition = SECONDS_PER_ENTRY * n_nodes**2 + SECONDS_PER_PRODUCT * n_nodes**3
+    return LEAST_SECONDS + solver(method).usual_work * per_decomposition
 
 
 def solve_bytes(method: str, n_nodes: int) -> int:

@@ -6,6 +6,8 @@ variance of the rotation between two estimated eigenvectors, so repeated eigenva
 The costs a start at 1 and are reweighted as by Candès, Wakin and Boyd (2008).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from daskgraph.solvers.problem import Array, Estimate, Problem, cut
@@ -39,7 +41,7 @@ def solve(
     """
     penalties = rotation_penalties(problem, strength / problem.least_noise)
     weights, converged, iterations = reweighted(
-        problem.templates, penalties, rounds, tolerance, max_iterations
+        problem.templates, penalties, rounds, tolerance, max_iterations, problem.report
     )
     reason = "This is the sparsest graph found that has nearly the data's eigenvectors."
     return Estimate(cut(weights, threshold), weights, "robust", reason, converged, iterations)
@@ -56,13 +58,23 @@ def rotation_penalties(problem: Problem, scale: float) -> Array:
 
 
 def reweighted(
-    templates: Array, penalties: Array, rounds: int, tolerance: float, max_iterations: int
+    templates: Array,
+    penalties: Array,
+    rounds: int,
+    tolerance: float,
+    max_iterations: int,
+    report: Callable[[float], object] | None = None,
 ) -> tuple[Array, bool, int]:
     """Return weights with maximum 1, whether the last round converged, and the steps of all."""
     admm, costs, total = _Admm(templates, penalties), np.ones_like(templates), 0
     for _ in range(rounds):
-        converged, iterations = admm.run(costs, tolerance, max_iterations)
-        total += iterations
+        for done in range(0, max_iterations, CHECK_EVERY):
+            steps = min(CHECK_EVERY, max_iterations - done)
+            converged, total = admm.run(costs, steps, tolerance), total + steps
+            if report:
+                report(total / (rounds * max_iterations))
+            if converged:
+                break
         weights = admm.feasible + admm.feasible.T
         weights /= weights.max()
         costs = 1 / (weights + SOFTENING)
@@ -77,16 +89,15 @@ class _Admm:
         self.feasible, self.dual = np.zeros_like(templates), np.zeros_like(templates)
         self.rho = 10.0
 
-    def run(self, costs: Array, tolerance: float, max_iterations: int) -> tuple[bool, int]:
-        for done in range(0, max_iterations, CHECK_EVERY):
-            steps = min(CHECK_EVERY, max_iterations - done)
-            primal, dual = self._advance(costs, steps)
-            if max(primal, dual) < tolerance:
-                return True, done + steps
-            factor = 2 if primal > IMBALANCE * dual else 0.5 if dual > IMBALANCE * primal else 1
-            self.rho *= factor
-            self.dual /= factor
-        return False, max_iterations
+    def run(self, costs: Array, steps: int, tolerance: float) -> bool:
+        """Take some steps, and return whether they converged. If not, rebalance rho."""
+        primal, dual = self._advance(costs, steps)
+        if max(primal, dual) < tolerance:
+            return True
+        factor = 2 if primal > IMBALANCE * dual else 0.5 if dual > IMBALANCE * primal else 1
+        self.rho *= factor
+        self.dual /= factor
+        return False
 
     def _advance(self, costs: Array, steps: int) -> tuple[float, float]:
         """Take some steps at a fixed rho, and return the relative primal and dual residuals."""

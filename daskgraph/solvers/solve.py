@@ -46,7 +46,7 @@ def solve_modes(
 ) -> list[Solution]:
     """Learn the graphs of these modes: in one solve if the method is joint, else one by one.
 
-    `report` is told now and then what share of its limit of work a search has spent.
+    `report` is told now and then what share of its limit of work an iterative method has spent.
     """
     methods.check_method(method, options)
     found = [_by_patches(mode, method) for mode in modes]

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.stats import wishart
 
 from daskgraph import synthetic
-from daskgraph.solvers import solve_bytes, solve_factor
+from daskgraph.solvers import ModeInput, solve_bytes, solve_factor, solve_modes
 
 
 def laplacian(graph):
@@ -218,3 +218,27 @@ def test_a_large_factor_is_solved_in_the_memory_promised(method, response):
         tracemalloc.stop()
     assert f1(graph, solution.adjacency) >= 0.98
     assert peak <= solve_bytes(method, 200) <= 3 * peak
+
+
+def test_a_large_search_stops_once_its_edges_are_settled():
+    graph, spent = synthetic.geometric(200, seed=0), []
+    mode = ModeInput(sampled(COVARIANCES["heat"](graph), 2000), 2000)
+    (solution,) = solve_modes([mode], report=spent.append)
+    assert f1(graph, solution.adjacency) >= 0.99
+    assert (solution.diagnostics.stationary, solution.diagnostics.cut_short) == (True, False)
+    assert 0 < spent[-1] < 0.3
+
+
+def test_a_search_that_finds_no_filter_is_bounded_and_says_so():
+    graph, spent = synthetic.erdos_renyi(200, 0.04, seed=0), []
+    mode = ModeInput(sampled(COVARIANCES["even"](graph), 2000), 2000)
+    (solution,) = solve_modes([mode], report=spent.append)
+    assert solution.diagnostics.cut_short
+    assert "limit of work" in solution.diagnostics.reason
+    assert spent == sorted(spent)
+
+
+def test_a_large_square_is_rooted_before_the_work_runs_out():
+    graph = synthetic.geometric(200, seed=0)
+    solution = solve_factor(sampled(COVARIANCES["even"](graph), 2e6), n_samples=2e6)
+    assert f1(graph, solution.adjacency) >= 0.99

@@ -78,7 +78,12 @@ def test_nodes_that_a_half_lacks_are_left_out_of_the_comparison():
 
 @pytest.mark.parametrize(
     ("count", "reproduces", "halves", "stands"),
-    [(8000, True, True, True), (8000, False, True, False), (8000, False, False, True), (60, False, True, True)],
+    [
+        (8000, True, True, True),
+        (8000, False, True, False),
+        (8000, False, False, True),
+        (60, False, True, True),
+    ],
 )
 def test_a_flaw_stands_unless_the_halves_refute_it(count, reproduces, halves, stands):
     given = {"flaws": [Flaw("spikes", "There are spikes.", reproduces)], "method": "log"}

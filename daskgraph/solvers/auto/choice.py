@@ -105,7 +105,7 @@ def _from_filter(search: Search, fallback: Estimate) -> Estimate:
         Model(search.problem, best.graph).scores(),
         "filter",
         _describe(best, search.explains(best)),
-        best.converged,
+        best.converged and (search.explains(best) or not search.effort.cut_short),
         unexplained=best.unexplained,
         misfit=best.misfit,
         ways=tuple(ways),
@@ -155,7 +155,9 @@ def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
     best = search.best
     low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
     opposed = np.vdot(fallback.scores, fallback.scores**2) < 0
-    return bool(best.sparse and best.unexplained < low_pass / 2 and (opposed or _sparser(best, fallback)))
+    return bool(
+        best.sparse and best.unexplained < low_pass / 2 and (opposed or _sparser(best, fallback))
+    )
 
 
 def _sparser(fit: FilterFit, fallback: Estimate) -> bool:

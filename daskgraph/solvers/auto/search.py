@@ -47,6 +47,7 @@ ANNEALED_HANDICAP = 10
 
 
 Route = Literal["log", "-log", "templates", "walks"]
+Start = tuple[EdgeList, Route, float]  # with the misfit of the best filter on it
 
 
 class Search:
@@ -74,7 +75,12 @@ class Search:
         # Edges skew the entries their way, which in a large graph no chance can hide.
         skew = np.vdot(logarithm, logarithm**2)
         signs = (1, -1) if self.size <= SMALL else (1 if skew >= 0 else -1,)
-        if not self._climb_from_logarithm(logarithm, signs, (False, True)):
+        starts = self._monotone_starts(logarithm, signs, (False, True))
+        if starts and self._roots_first(starts[0]):
+            self._climb_from_templates()
+            if self.explains(self.best):
+                return
+        if not self._climb_from_logarithm(starts):
             self._climb_from_templates()
             if self.size <= SMALL:
                 self._refit_best()
@@ -90,7 +96,8 @@ class Search:
             self._climb_from_walks()
         else:
             sign = 1 if route == "log" else -1
-            self._climb_from_logarithm(log.logarithm(self.problem), (sign,), (laplacian,))
+            starts = self._monotone_starts(log.logarithm(self.problem), (sign,), (laplacian,))
+            self._climb_from_logarithm(starts)
         self._drop_contrived()
         return self.edges() if self.fits else np.zeros_like(self.problem.covariance)
 
@@ -136,11 +143,9 @@ class Search:
         if any(fit.turns == 0 and fit.unexplained < NEARLY_ALL for fit in self.fits):
             self.fits = [fit for fit in self.fits if not _zigzags(fit, self.size)]
 
-    def _climb_from_logarithm(
-        self, logarithm: Array, signs: Sequence[int], operators: Sequence[bool]
-    ) -> bool:
+    def _climb_from_logarithm(self, starts: Sequence[Start]) -> bool:
         """Return whether that settles the matter."""
-        for graph, route in self._monotone_starts(logarithm, signs, operators):
+        for graph, route, _ in starts:
             self._climb(graph, route)
             best = self.best
             if self._is_final(best) or (
@@ -148,6 +153,16 @@ class Search:
             ):
                 return True
         return False
+
+    def _roots_first(self, start: Start) -> bool:
+        """Whether a large search would spend all it has on patching the square of its answer."""
+        graph, route, misfit = start
+        suspect = self.size > SMALL and route == "log" and misfit > MAX_MISFIT
+        return (
+            suspect
+            and square_roots.variances_follow_degrees(self.problem.covariance)
+            and _like_a_square(graph, self.size)
+        )
 
     def _is_final(self, fit: FilterFit) -> bool:
         """Whether a large fit leaves so little beyond the noise that no other start can beat it.
@@ -194,22 +209,24 @@ class Search:
 
     def _monotone_starts(
         self, logarithm: Array, signs: Sequence[int], operators: Sequence[bool]
-    ) -> Iterator[tuple[EdgeList, Route]]:
-        """Yield each graph worth a climb, likeliest first."""
-        starts = []
+    ) -> list[Start]:
+        """The graphs that are worth a climb, likeliest first."""
+        ranked: list[tuple[float, float, Start]] = []
         for sign in signs:
             weights = log.select_edges(sign * logarithm, self.problem)
             for laplacian in operators if weights.any() else ():
                 self.effort.spend(MODEL)
                 model = Model(self.problem, EdgeList.of(weights, laplacian))
-                explained = self.problem.signal - model.deviance
-                starts.append((model.score, explained, model.graph, sign > 0))
+                start: Start = model.graph, "log" if sign > 0 else "-log", model.misfit
+                ranked.append((model.score, self.problem.signal - model.deviance, start))
                 del model
-        starts.sort(key=lambda start: start[0])
-        for rank, (_, explained, graph, is_low_pass) in enumerate(starts):
-            # A start of the wrong sign explains next to nothing.
-            if rank == 0 or explained >= starts[0][1] / 4:
-                yield graph, "log" if is_low_pass else "-log"
+        ranked.sort(key=lambda each: each[0])
+        # A start of the wrong sign explains next to nothing.
+        return [
+            start
+            for rank, (_, explained, start) in enumerate(ranked)
+            if rank == 0 or explained >= ranked[0][1] / 4
+        ]
 
     def _template_starts(self) -> Iterator[Array]:
         """Yield graphs that assume no monotone filter. A large search goes on only if they help."""

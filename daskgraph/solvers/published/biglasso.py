@@ -7,7 +7,7 @@ arXiv:1705.03983. It is solved by ADMM, which copes with ill-conditioned covaria
 the negative entries of each Ψₖ, that is, the positive partial correlations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -35,7 +35,9 @@ def solve(
     # the diagonal moved from one factor to another.
     scaled = [problem.covariance for problem in problems]
     alphas = [alpha or _default_alpha(p.covariance, p.n_samples) for p in problems]
-    precisions, converged, iterations = fit_precisions(scaled, alphas, tolerance, max_iterations)
+    precisions, converged, iterations = fit_precisions(
+        scaled, alphas, tolerance, max_iterations, problems[0].report
+    )
     return [
         Estimate(
             cut(-precision, threshold),
@@ -50,7 +52,11 @@ def solve(
 
 
 def fit_precisions(
-    covariances: list[Array], alphas: list[float], tolerance: float, max_iterations: int
+    covariances: list[Array],
+    alphas: list[float],
+    tolerance: float,
+    max_iterations: int,
+    report: Callable[[float], object] | None,
 ) -> tuple[list[Array], bool, int]:
     """Return the factors Ψₖ, whether ADMM converged, and its number of steps."""
     sparse = [np.eye(len(covariance)) / len(covariances) for covariance in covariances]
@@ -58,6 +64,8 @@ def fit_precisions(
     spectra = [np.diag(factor) for factor in sparse]
     penalty = 1.0
     for iteration in range(1, max_iterations + 1):
+        if report:
+            report(iteration / max_iterations)
         targets = [z - u - c / penalty for z, u, c in zip(sparse, duals, covariances, strict=True)]
         values, bases = zip(*(np.linalg.eigh(target) for target in targets), strict=True)
         spectra = proximal_spectra(list(values), penalty, spectra)
