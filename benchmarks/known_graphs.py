@@ -15,10 +15,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
-from sklearn.covariance import graphical_lasso, ledoit_wolf
+from sklearn.covariance import ledoit_wolf
 from sklearn.metrics import average_precision_score
 
 import daskgraph as dg
+from daskgraph.solvers.published.biglasso import fit_precisions
 
 # The usual order of magnitude for correlations. Like daskgraph, it is not tuned to any data set.
 LASSO_PENALTY = 0.1
@@ -55,8 +56,10 @@ def score(data: xr.DataArray, sample_dims: list[str], mode: str, truth: np.ndarr
     )
     fibres = standardized_fibres(data, sample_dims, mode)
     correlations = fibres.T @ fibres / len(fibres)
-    np.fill_diagonal(correlations, 1 + LASSO_PENALTY)  # as Friedman et al. (2008) penalise it too
-    lasso = partial_correlations(graphical_lasso(correlations, LASSO_PENALTY, enet_tol=1e-6)[1])
+    np.fill_diagonal(correlations, 1)
+    # On one mode this is the graphical lasso. scikit-learn's solver fails on some of these data.
+    (precision,), _, _ = fit_precisions([correlations], [LASSO_PENALTY], 1e-4, 2000, None)
+    lasso = partial_correlations(precision)
     shrunk = partial_correlations(np.linalg.inv(ledoit_wolf(fibres)[0]))
 
     upper = np.triu_indices(len(truth), 1)
