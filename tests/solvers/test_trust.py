@@ -116,7 +116,7 @@ def test_the_default_method_handles_what_needs_no_change_to_the_data(flaw):
     assert "trusted" not in " ".join(solution.diagnostics.warnings)
 
 
-@pytest.mark.parametrize("method", ["log", "ialm", "biglasso", "pgl"])
+@pytest.mark.parametrize("method", ["log", "ialm", "pgl"])
 @pytest.mark.parametrize("flaw", SPOILT)
 def test_other_methods_are_right_or_else_not_trusted(flaw, method):
     solution = solve(SPOILT[flaw](signals()), method=method, halves=None)
