@@ -155,9 +155,14 @@ def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
     best = search.best
     low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
     opposed = np.vdot(fallback.scores, fallback.scores**2) < 0
-    return bool(
-        best.sparse and best.unexplained < low_pass / 2 and (opposed or _sparser(best, fallback))
-    )
+    if not (best.sparse and best.unexplained < low_pass / 2):
+        return False
+    if opposed or not fallback.weights.any():
+        return True
+    # The filters from log C had to explain the variances too, which gains may do as well as this.
+    with_gains = best_model(search.problem.standardized, fallback.weights).deviance
+    left = best.unexplained * search.problem.signal
+    return _sparser(best, fallback) and with_gains > ABOUT_EQUAL * left
 
 
 def _sparser(fit: FilterFit, fallback: Estimate) -> bool:
