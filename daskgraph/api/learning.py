@@ -74,12 +74,12 @@ def learn(
         Parquet tables, or archives of these. Or `ModeCovariances`, or the path of saved ones.
     sample_dims : str, int, list of them, or None
         The dimensions that hold repeated observations, such as "time". None means that the data
-        are a single tensor.
+        are one sample in all, a single tensor.
     variable : str or list of str, optional
         The variable of a Dataset or store, if more than one fits, or a table's columns of values.
         "group/name" looks in a group. Several variables become the dimension "variable".
     modes : str, int or list of them, optional
-        The dimensions to learn. By default, all but the sample dimensions; others are summed over.
+        The dimensions to learn. By default, all but the sample dimensions. Others are averaged.
     stack : dict, optional
         Makes one mode of several dimensions: `{"cell": ("lat", "lon")}` gives one graph of all the
         cells of a map. The cells are in the order that xarray's `stack` gives them.
@@ -104,13 +104,13 @@ def learn(
     stability : bool or int
         True, or a number of resamples, to find the share of resamples in which each edge appears.
     memory_limit : int or str, optional
-        What one task may use, such as "500MB".
+        The memory per task, such as "500MB".
     max_nodes : int, optional
         Raises the limit on a mode's size.
     checkpoint : str or path, optional
         A folder or URL that keeps finished work, so that the same call resumes.
     storage_options : dict, optional
-        Passed to fsspec for URLs.
+        Settings for URLs, such as credentials, as fsspec takes them.
     progress : bool, optional
         Show or hide progress. By default it shows after two seconds.
     compute : bool

@@ -143,8 +143,8 @@ def conclude(
 
 def _reason(scored: Scored) -> str:
     reason = (
-        "The edges are the entries of log C that stand out, computed for each node among its "
-        "most correlated nodes."
+        "The edges are the entries that stand out in the logarithm of the correlations, "
+        "computed for each node among its most correlated nodes."
     )
     if count := scored.n_common:
         reason += f" What the whole mode shares was set aside: {count} signal{'s' * (count > 1)}."
