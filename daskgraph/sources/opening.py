@@ -150,7 +150,7 @@ def _holding(
 
 def _from_file(location: Location, kind: Kind, variable: Variables, choice: Choice) -> Source:
     if kind in (Kind.TEXT, Kind.PARQUET):
-        with location.faults("read", "Check that the file is whole."):
+        with location.faults("read", "Check that it is whole, or pass it as a DataFrame."):
             if kind is Kind.PARQUET:
                 return open_parquet(location, choice)
             return from_table(read_text(location, choice), choice)

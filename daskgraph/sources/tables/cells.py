@@ -36,6 +36,8 @@ def to_numbers(cells: pd.Series, decimal: str = ".") -> tuple[NDArray[Any], NDAr
     if cells.dtype.kind in "biuf":
         dtype = cells.dtype if cells.dtype == np.float32 else np.float64
         return cells.to_numpy(dtype, na_value=np.nan), np.zeros(len(cells), bool)
+    if cells.dtype == object:  # its cells may be lists, which cannot be hashed
+        cells = cells.map(str, na_action="ignore")
     # Each spelling is looked at once, which makes a column of names cheap.
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     text = _tidy(pd.Series(distinct)).replace({"true": "1", "false": "0"})

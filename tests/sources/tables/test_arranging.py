@@ -114,6 +114,7 @@ def test_chosen_columns():
 def test_what_is_no_number_is_named():
     refused("column 'note' holds text.*'ok'", FRAME.assign(note="ok"))
     refused("column 'seen' holds text or dates", FRAME.assign(seen=TIME))
+    refused("column 'tags' holds text", FRAME.assign(tags=[[1, 2]] * 120))
     dirty = FRAME.astype(object)
     dirty.iloc[7, 1] = "ca. 12"
     refused("'ca. 12' in the column 'Bern', at row 8 ", dirty)
