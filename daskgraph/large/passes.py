@@ -30,6 +30,8 @@ MOST_SHARES_FOR_SPEED = 8  # each share reads the data, so more would cost more 
 LEAST_SHARE = 500  # patches
 MOST_MISSED = 0.02  # of the edges, beyond which screening is repeated on a larger sketch
 GROWTH = 4  # of the sketch, which halves its error
+# Measured, in operations of BLAS in float64: for a pair and a bucket, a patch, and its every fibre.
+SCREENING_COST, SOLVE_COST, FIBRE_COST = 0.6, 3e6, 3e3
 NO_VARIANCE = 1e-26  # of the squared mean: what rounding leaves of a constant
 
 
@@ -74,10 +76,17 @@ class LocalPasses:
         return bands * (bands + 1) // 2 * len(self.stream.grouping.values)
 
     @property
+    def operations(self) -> float:
+        """The work besides reading, as operations of BLAS in float64."""
+        groups = len(self.stream.grouping.values)
+        screening = SCREENING_COST * self.size * self.buckets
+        return self.size * (groups * (screening + SOLVE_COST) + FIBRE_COST * self.n_fibres)
+
+    @property
     def peak_bytes(self) -> int:
         """The most that a task holds."""
         groups, patches = len(self.stream.grouping.values), self.patch_sweeps(self.size)[0]
-        held = 4 * self.size * self._held(self.size) * groups
+        held = min(self._room, 4 * self.size * MOST_HELD) * groups
         band = len(bands_of(self.size, self.buckets, self.stream.budget)[0])
         screening = 3 * 4 * band * self.buckets
         return max(self.sweep.peak_bytes + held + 2 * patches.partial_bytes, screening)
@@ -103,9 +112,9 @@ class LocalPasses:
         sweep = sweep if stream.workload().from_dask else replace(sweep, slabs_a_task=step)
         return tuple(replace(sweep, number=number) for number in range(shares))
 
-    def _held(self, size: int) -> int:
-        room = HELD_PART * self.stream.budget / len(self.stream.grouping.values)
-        return int(np.clip(room // (4 * size), 1, MOST_HELD))
+    @property
+    def _room(self) -> int:
+        return int(HELD_PART * self.stream.budget / len(self.stream.grouping.values))
 
     def compute(self, anomalies: Anomalies, cells: Mapping[int, CellSums]) -> dict[int, Scored]:
         """Score each group's candidates. `cells` hold the counts and squares of its anomalies."""
@@ -135,7 +144,7 @@ class LocalPasses:
         screened = self._screen(groups, anomalies)
         size = max(len(fibres.live) for fibres in groups.values())
         sweeps = self.patch_sweeps(size)
-        summary = PatchSums("patches", groups, screened, len(sweeps), self._held(size))
+        summary = PatchSums("patches", groups, screened, len(sweeps), self._room)
         digest = hashlib.sha256(b"".join(each.patches.tobytes() for each in screened.values()))
         stream = self._apart(f"{len(sweeps)} {list(groups)} {digest.hexdigest()}")
         totals = stream.fold(summary, sweeps, anomalies)

@@ -31,12 +31,12 @@ class PatchSums(Summary):
     groups: Mapping[int, Fibres]
     screened: Mapping[int, Screened]
     shares: int
-    held: int  # fibres
+    room: int  # bytes for the fibres that wait to be multiplied
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         screened = self.screened[group]
         nodes, probes = self._share(sweep, len(screened.patches))
-        return _RunningSums(self.groups[group], screened, nodes, probes, self.held)
+        return _RunningSums(self.groups[group], screened, nodes, probes, self.room)
 
     def _share(self, sweep: Sweep, size: int) -> tuple[slice, Indices]:
         start, stop = (size * (sweep.number + end) // self.shares for end in (0, 1))
@@ -50,7 +50,7 @@ class PatchSums(Summary):
 
 class _RunningSums:
     def __init__(
-        self, fibres: Fibres, screened: Screened, nodes: slice, probes: Indices, held: int
+        self, fibres: Fibres, screened: Screened, nodes: slice, probes: Indices, room: int
     ) -> None:
         self.fibres, self.loadings = fibres, screened.loadings
         self.to_signals = np.linalg.pinv(self.loadings.astype(float)).T
@@ -59,7 +59,8 @@ class _RunningSums:
         self.members = np.flatnonzero(needed)
         self.patches = (needed.cumsum(dtype=np.int32) - 1)[patches]
         self.probes = self.patches[probes]
-        self.rows: Rows = np.empty((len(self.members), min(held, fibres.count)), np.float32)
+        held = min(room // (4 * max(len(self.members), 1)), MOST_HELD, fibres.count)
+        self.rows: Rows = np.empty((len(self.members), max(held, 1)), np.float32)
         self.early = np.empty(self.rows.shape[1], bool)  # whether each is in the first half
         self.filled = 0
         counts = {"all": len(patches), "early": len(probes), "late": len(probes)}

@@ -11,7 +11,7 @@ from dask.utils import format_bytes
 from daskgraph import solvers
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.pipeline.large_modes import BYTES_PER_NODE, plan_local
-from daskgraph.pipeline.timing import pass_seconds
+from daskgraph.pipeline.timing import operations_per_second, pass_seconds
 from daskgraph.runtime.scheduler import count_cores
 
 
@@ -37,8 +37,8 @@ class Plan:
     tasks, peak_memory, memory_limit
         The number of tasks that read, the most that one of them holds, and what it may hold.
     pass_seconds, cores
-        A rough time for the `reads` and their sums, and the cores that it assumes: those of the
-        cluster, or of this machine. A slow store takes longer.
+        A rough time for the `reads`, their sums and any screening, and the cores that it assumes:
+        those of the cluster, or of this machine. A slow store takes longer.
     method, solve_memory
         The method, and the memory that it needs for each mode.
     screening_tasks
@@ -123,6 +123,9 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
     mended = first + 1 + sum(sweep.reads for sweep in later)  # the fit takes one
     strategy = "slabs" if len(passes.gram_sweeps) == 1 else "panels"
     cores = CPU_COUNT if source.in_memory else count_cores()
+    seconds = pass_seconds(sweeps, source.dtype.itemsize * (not source.in_memory), cores)
+    for each in local:
+        seconds += each.operations / operations_per_second() / min(cores, each.screening_tasks)
     return Plan(
         source=source.origin,
         sizes=source.sizes,
@@ -133,7 +136,7 @@ def describe_plan(passes: CovariancePasses, method: str) -> Plan:
         reads_with_gaps=reads * (2 if passes.settings.center and not passes.mean_sweeps else 1),
         reads_with_cleaning=mended if passes.cleaning.may_change_data else reads,
         checks=passes.checks,
-        pass_seconds=pass_seconds(sweeps, source.dtype.itemsize * (not source.in_memory), cores),
+        pass_seconds=seconds,
         cores=cores,
         tasks=sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps),
         peak_memory=peak,

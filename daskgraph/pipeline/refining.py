@@ -75,7 +75,7 @@ def with_suggestions(graphs: FactorGraphs) -> FactorGraphs:
         return graphs
 
     def suggested(graph: FactorGraph) -> FactorGraph:
-        if not evidence.could_gain(found := graph.diagnostics):
+        if (found := graph.diagnostics).stage == "local" or not evidence.could_gain(found):
             return graph
         warnings = (f"{found.warnings[0]} {_SUGGESTION}", *found.warnings[1:])
         return replace(graph, diagnostics=replace(found, warnings=warnings))

@@ -158,6 +158,9 @@ class Request:
     def _with_local_modes(self, source: Source, settings: Settings) -> Settings:
         """Set apart the modes that are learned without a covariance, and check every size."""
         local = large_modes.choose(source, settings, self.method, self.max_nodes is not None)
+        begun = read_manifest(self._folder).get("covariances") if self._folder and local else None
+        if begun and "local_modes" not in begun and self.method == "auto":
+            local = ()  # the checkpoint has covariances of these modes, which are finished
         steps = parse_clean(self.clean)[1]
         if obstacle := large_modes.obstacle(settings, self.stability, self.refine, steps):
             self.check_sizes({mode: source.sizes[mode] for mode in local}, obstacle=obstacle)

@@ -120,6 +120,16 @@ def test_a_checkpoint_resumes_from_any_of_its_pieces(tmp_path):
     assert sorted((tmp_path / "kept").glob("*.npz")) == pieces
 
 
+def test_auto_finishes_a_checkpoint_of_covariances_that_it_would_not_have_begun(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(large_modes, "CHEAP_NODES", 100)
+    how = {"sample_dims": "time", "stack": HOW["stack"]}
+    assert dg.learn(DATA[:120], **how).provenance["local_modes"] == ["cell"]
+    dg.mode_covariances(DATA[:120], checkpoint=tmp_path, **how)
+    assert "local_modes" not in dg.learn(DATA[:120], checkpoint=tmp_path, **how).provenance
+
+
 def test_a_lazy_call_on_a_cluster_survives_the_loss_of_a_worker(tmp_path):
     store, dies = write_zarr(DATA[:200], tmp_path / "x", (50, LAT, LON)), tmp_path / "died"
     expected, plugins = dg.learn(store, **HOW)["cell"], [processes.DieOnce("screen", 1, dies)]
