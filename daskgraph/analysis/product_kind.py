@@ -60,9 +60,8 @@ def identify_product(
 ) -> ProductKind:
     """Find whether the data follow the Cartesian, Kronecker or strong product of `graphs`.
 
-    In the factors' eigenbases, the data's variance is a smooth function of the right product's
-    eigenvalue. One read finds the means, and a second tests that. If it does not decide, another
-    tries the factors' Laplacians, and then three more try bases taken from the data.
+    The graphs alone cannot tell, so the data are read again: twice if the answer is clear, and up
+    to six times if it is not.
 
     Parameters
     ----------
@@ -79,6 +78,7 @@ def identify_product(
     Returns
     -------
     ProductKind
+        Its `kind` is None if the data cannot tell, and its `reason` says why.
 
     Examples
     --------

@@ -58,8 +58,9 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
 ) -> ModeCovariances | Delayed:
     """Read the data into one covariance for each mode, to save, merge or learn from later.
 
-    With anomalies a, zero where a value is missing, C[i, j] = Σ a_i a_j / sqrt(n_i n_j). The sum
-    runs over the samples and the other modes, and n_i counts the values present at node i.
+    The covariance of nodes i and j is Σ a_i a_j / sqrt(n_i n_j). Here a is a value minus its cell's
+    mean, or zero if the value is missing. The sum runs over the samples and the other modes, and
+    n_i counts the values present at node i.
 
     Parameters
     ----------
@@ -130,7 +131,7 @@ def load(
     path : str or path
         The path or URL that was given to `save`.
     storage_options : dict, optional
-        Passed to fsspec for URLs.
+        Settings for URLs, such as credentials, as fsspec takes them.
 
     Returns
     -------

@@ -42,6 +42,7 @@ def learn_graph(
     Returns
     -------
     FactorGraph
+        The graph. It has no reproducibility, since one matrix cannot be split into halves.
 
     Examples
     --------

@@ -29,11 +29,12 @@ class Diagnostics:
     cut_short
         The search of "auto" stopped at its limit of work.
     n_samples, n_effective
-        The fibres averaged, and a cautious count of the independent ones among them.
+        How many fibres the covariance averages, and a cautious count of the independent ones. A
+        fibre is the values along the mode with all else fixed, such as all stations at one time.
     significant
         Whether the covariance differs from that of independent nodes, at the 1% level.
     trusted
-        True if the halves of the samples agree and no flaw stands. If not, `warnings` says why.
+        True if the halves of the samples agree and no flaw counts. If not, `warnings` says why.
     reproducibility
         How well the graphs of the first and second half of the samples agree: their F1 score,
         from 0 to 1. None if there are no halves, as for a single tensor or a bare covariance.
@@ -45,10 +46,10 @@ class Diagnostics:
         Whether `refine=True` replaced the first estimate of this graph. `reason` says why, or why
         not. None unless that was asked for.
     stationarity
-        The share, from 0 to 1, of the covariance's departure from white noise that a filter on
-        this graph explains.
+        The share, from 0 to 1, of the covariance's pattern that is explained by noise spreading
+        along this graph. The rule by which it spreads is called a filter.
     misfit
-        What that filter leaves, over what independent samples would: near 1 if the model holds.
+        What that filter leaves unexplained, divided by the sampling error. Near 1 is a good fit.
     stationary
         Whether "auto" found a graph and filter that pass its test.
     repeated_eigenvalues
