@@ -4,6 +4,7 @@ python benchmarks/scaling.py {samples,cluster,archive} [--gigabytes N] [--folder
 """
 
 import argparse
+import math
 import os
 import tempfile
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 import zarr
+from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from layouts import GRID, LAYOUTS, ours
 from measure import measure, peak_memory, write_noise
@@ -65,12 +67,12 @@ def cluster(folder: Path, gigabytes: float) -> None:
     print(f"Speed-up: {np.median(ratios):.2f}, the median of {np.round(ratios, 2)}")
 
 
-def plan_archive(path: Path, opened: bool) -> tuple[float, int, str]:
+def plan_archive(path: Path, opened: bool) -> tuple[float, int, dg.Plan]:
     start = time.perf_counter()
     source = xr.open_zarr(path, consolidated=False).t2m if opened else path
     plan = dg.plan(source, sample_dims="time")
     tasks = len(dict(dg.learn(source, sample_dims="time", compute=False).dask))
-    return time.perf_counter() - start, tasks, repr(plan)
+    return time.perf_counter() - start, tasks, plan
 
 
 def archive(folder: Path, _: float) -> None:
@@ -88,6 +90,18 @@ def archive(folder: Path, _: float) -> None:
     part = write_noise(folder, (1024, 721, 1440), (1, 721, 1440))
     seconds, memory = measure(ours, part)
     print(f"1,024 of its maps take {seconds:.1f} s and {memory / 1e9:.2f} GB")
+    project(plan, seconds * CPU_COUNT / 1024)
+
+
+def project(plan: dg.Plan, seconds_per_map: float) -> None:
+    """Print the time of the whole archive, at the rate that was measured for one core."""
+    total = seconds_per_map * plan.sizes["time"]
+    task = total / plan.tasks
+    print(f"A map takes {seconds_per_map:.3f} s of one core: {plan.nbytes / total / 1e6:.0f} MB/s")
+    print(f"{plan.tasks:,} tasks of {task:.0f} s, or {total / 3600:.1f} core-hours")
+    for workers in (10, 100, 1000):
+        seconds = math.ceil(plan.tasks / workers) * task
+        print(f"{workers:,} workers: {seconds:,.0f} s, at {plan.nbytes / seconds / 1e9:.1f} GB/s")
 
 
 if __name__ == "__main__":

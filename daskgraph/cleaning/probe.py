@@ -17,6 +17,7 @@ MOST_SAMPLES = 2048
 LEAST_SAMPLES = 32  # fewer give no usable median and spread
 _CELLS_PER_MODE = 256
 _MOST_NODES = 2048
+_FEW_SAMPLES = 16  # in a batch: taking them one by one costs less than reducing them first
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,8 +141,10 @@ class _Probing:
 
     def add(self, batch: Array, samples: Indices) -> None:
         if self.probes:
-            np.fmin(self.least, np.fmin.reduce(batch, axis=1), out=self.least)
-            np.fmax(self.most, np.fmax.reduce(batch, axis=1), out=self.most)
+            for join, extremes in ((np.fmin, self.least), (np.fmax, self.most)):
+                few = batch.shape[1] <= _FEW_SAMPLES
+                for row in batch[0] if few else join.reduce(batch, axis=1):
+                    join(extremes, row, out=extremes)
         for number, (probe, place) in enumerate(zip(self.probes, self.places, strict=True)):
             rows = probe.samples.searchsorted(samples).clip(max=len(probe.samples) - 1)
             if len(wanted := np.flatnonzero(probe.samples[rows] == samples)):

@@ -98,8 +98,7 @@ class _Planner:
         chunks = work.chunks or _free_chunks(work, min(READ_BYTES, budget // 32))
         self.edges = [(0, *itertools.accumulate(filter(None, sizes))) for sizes in chunks]
         self.counts = [len(edges) - 1 for edges in self.edges]
-        total = math.prod(work.shape) * work.itemsize
-        self.share = min(max(total // TASKS_WANTED, TASK_BYTES[0]), TASK_BYTES[1])
+        self.share = max(math.prod(work.shape) * work.itemsize // TASKS_WANTED, TASK_BYTES[0])
         self._widths: dict[tuple[int, int], int] = {}
 
     def cuts(self, axis: int, steps: Steps) -> Edges:
@@ -210,7 +209,8 @@ class _Planner:
 
     def step_bytes(self, slab: _Slab) -> int:
         """The most that a task reads. Saved checkpoints depend on it, as on the slabs."""
-        return max(self.share, DATA_A_PARTIAL * self.partial_bytes(slab) // self.work.labels)
+        by_partial = DATA_A_PARTIAL * self.partial_bytes(slab) // self.work.labels
+        return max(min(self.share, TASK_BYTES[1]), by_partial)
 
     def slabs_a_task(self, slab: _Slab) -> int:
         """Halve a region's slabs, so that tasks come out even, while merging them costs little."""
