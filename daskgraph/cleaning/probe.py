@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskgraph.cleaning.timeline import Timeline
-from daskgraph.streaming.batches import Array, Indices, Scratch, batch_shape
+from daskgraph.streaming.batches import Array, Indices, Scratch
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Region, Sweep
 
@@ -129,26 +129,24 @@ class _Probing:
         self, inner: Accumulator, shape: tuple[int, ...], region: Region, probes: Sequence[Probe]
     ) -> None:
         self.inner, self.probes, self.kept = inner, probes, dict[str, list]()
-        lead, _, rest = batch_shape(region.shape, 1)
-        self.least, self.most = np.full((2, lead, rest) if probes else (2, 0), np.nan)
+        self.least, self.most = np.full((2, math.prod(region.shape) if probes else 0), np.nan)
         # The region's cells ascend in the order of a batch, as the probe's do.
         own = np.ravel_multi_index(region.index(), shape).ravel() if probes else np.arange(0)
         self.places = []
         for probe in probes:
             at = own.searchsorted(probe.cells).clip(max=len(own) - 1)
             columns = np.flatnonzero(own[at] == probe.cells)
-            self.places.append((columns, *divmod(at[columns], rest)))
+            self.places.append((columns, at[columns]))
 
     def add(self, batch: Array, samples: Indices) -> None:
         if self.probes:
             for join, extremes in ((np.fmin, self.least), (np.fmax, self.most)):
-                few = batch.shape[1] <= _FEW_SAMPLES
-                for row in batch[0] if few else join.reduce(batch, axis=1):
+                for row in batch if len(batch) <= _FEW_SAMPLES else [join.reduce(batch)]:
                     join(extremes, row, out=extremes)
         for number, (probe, place) in enumerate(zip(self.probes, self.places, strict=True)):
             rows = probe.samples.searchsorted(samples).clip(max=len(probe.samples) - 1)
             if len(wanted := np.flatnonzero(probe.samples[rows] == samples)):
-                values = batch[place[1], wanted[:, np.newaxis], place[2]]
+                values = batch[np.ix_(wanted, place[1])]
                 part = {"rows": rows[wanted], "columns": place[0], "values": values}
                 self.kept.setdefault(str(number), []).append(part)
         self.inner.add(batch, samples)

@@ -99,11 +99,9 @@ class Recipe:
 def apply(mend: Mend, values: Array, samples: Indices) -> Array:
     """Return a mended copy of a probe's values."""
     region = Region(tuple(((0, size),) for size in values.shape[1:]))
-    transform = RegionTransform(region, mend)
-    lead = 1 if transform.level is None else len(transform.level)
-    batch = values.reshape(len(values), lead, -1).transpose(1, 0, 2).copy()
-    transform(batch, samples)
-    return batch.transpose(1, 0, 2).reshape(values.shape)
+    batch = values.reshape(len(values), -1).copy()
+    RegionTransform(region, mend)(batch, samples)
+    return batch.reshape(values.shape)
 
 
 def centre_and_reach(values: Array) -> tuple[Array, Array]:

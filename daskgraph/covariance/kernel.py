@@ -9,14 +9,7 @@ from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, node_sums
 from daskgraph.runtime.syrk import add_to_upper, mirror
 from daskgraph.streaming.anomalies import Transform
-from daskgraph.streaming.batches import (
-    Indices,
-    Scratch,
-    batch_shape,
-    by_sample,
-    find_gaps,
-    zero_gaps,
-)
+from daskgraph.streaming.batches import Indices, Scratch, by_sample, find_gaps, zero_gaps
 
 # A matrix is worth a call of its own if it has enough fibres to outweigh going over the Gram
 # matrix, and enough products to outweigh the call.
@@ -24,14 +17,13 @@ _THINNEST, _LEAST_PRODUCTS = 256, 2**22
 
 
 def _cell_sums(scratch: Scratch, batch: Array) -> Array:
-    if batch.shape[1] == 1:  # as for large maps, where a product with one 1 would be slow
-        return batch
-    sums = scratch.array("result", batch.shape[::2])
-    return np.matmul(np.ones(batch.shape[1]), batch, out=sums)[:, np.newaxis]
+    if len(batch) == 1:  # as for large maps; NumPy would multiply one row without BLAS
+        return batch[0]
+    return np.matmul(np.ones(len(batch)), batch, out=scratch.array("result", batch.shape[1:]))
 
 
 def _cell_products(scratch: Scratch, first: Array, second: Array) -> Array:
-    return np.einsum("atr,atr->ar", first, second, out=scratch.array("result", first.shape[::2]))
+    return np.einsum("tc,tc->c", first, second, out=scratch.array("result", first.shape[1:]))
 
 
 def _unfolded(scratch: Scratch, fibres: Array) -> Iterable[Array]:
@@ -54,7 +46,7 @@ class RunningGrams:
     ) -> None:
         self.cells, self.serial, self.scratch = cells, serial, scratch
         self.grams = {axis: np.zeros((cells[axis],) * 2) for axis in modes}
-        self.lagged = np.zeros(batch_shape(cells, 1)[::2] if serial else 0)
+        self.lagged = np.zeros(math.prod(cells) if serial else 0)
         self.ends: Array | None = None
 
     def multiply(self, batch: Array, weight: float = 1.0) -> None:
@@ -69,13 +61,13 @@ class RunningGrams:
     def add(self, batch: Array) -> None:
         self.multiply(batch)
         if self.serial:
-            self.lagged += _cell_products(self.scratch, batch[:, 1:], batch[:, :-1])
+            self.lagged += _cell_products(self.scratch, batch[1:], batch[:-1])
             if self.ends is None:
-                self.ends = np.stack([batch[:, 0]] * 2)
+                self.ends = np.stack([batch[0]] * 2)
             else:
-                self.ends[1] *= batch[:, 0]
+                self.ends[1] *= batch[0]
                 self.lagged += self.ends[1]
-            self.ends[1] = batch[:, -1]
+            self.ends[1] = batch[-1]
 
     def ends_about(self, shift: Array | float) -> Array | None:
         return None if self.ends is None else self.ends.reshape(2, *self.cells) + shift
@@ -97,7 +89,7 @@ class AboutOwnMean:
 
     def __init__(self, running: RunningGrams, with_squares: bool) -> None:
         self.cells, self.samples, self.scratch = running.cells, 0, running.scratch
-        self.shift, self.sums, self.gaps = np.zeros((3, *batch_shape(self.cells, 1)))
+        self.shift, self.sums, self.gaps = np.zeros((3, math.prod(self.cells)))
         self.squares = np.zeros_like(self.sums) if with_squares else None
         self.running = running if running.grams else None
         self.any_unseen = True
@@ -110,17 +102,17 @@ class AboutOwnMean:
         if not np.isfinite(sums.sum()):
             batch = self._close_gaps(batch)
             sums = _cell_sums(self.scratch, batch)
-        self.samples += batch.shape[1]
+        self.samples += len(batch)
         self.sums += sums
         if self.squares is not None:
-            self.squares[:, 0] += _cell_products(self.scratch, batch, batch)
+            self.squares += _cell_products(self.scratch, batch, batch)
         if self.running and batch.size:
             self.running.add(batch)
 
     def _choose_shift(self, batch: Array) -> None:
-        values = batch[:, :1]
+        values = batch[0]
         if np.isnan(values).any():
-            values = np.fmax.reduce(batch, axis=1, keepdims=True)
+            values = np.fmax.reduce(batch)
         unseen, missing = self.gaps == self.samples, find_gaps(values)
         np.copyto(self.shift, values, where=unseen & ~missing)
         self.any_unseen = bool((unseen & missing).any())
@@ -128,12 +120,12 @@ class AboutOwnMean:
     def _close_gaps(self, batch: Array) -> Array:
         """Drop the samples that have no value at all, and set other gaps to zero."""
         missing = find_gaps(batch)
-        used = ~missing.all(axis=(0, 2))
+        used = ~missing.all(axis=1)
         if not used.all():
-            batch, missing = batch.compress(used, axis=1), missing.compress(used, axis=1)
+            batch, missing = batch[used], missing[used]
         np.copyto(batch, 0, where=missing)
-        self.gaps += missing.sum(axis=1, keepdims=True, dtype=np.int32)
-        if ((self.gaps > 0) & (self.gaps < self.samples + batch.shape[1])).any():
+        self.gaps += missing.sum(axis=0, dtype=np.int32)
+        if ((self.gaps > 0) & (self.gaps < self.samples + len(batch))).any():
             self.running = None  # a second read will be needed, so spare the work
         return batch
 
@@ -148,7 +140,7 @@ class AboutOwnMean:
         if self.running is None or not cells.share_samples(self.samples):
             return RunSums(self.samples, cells, None)
         steps = self.running.steps()  # while the products are still about the shift
-        self.running.multiply(offset.reshape(self.shift.shape), -self.samples)
+        self.running.multiply(offset, -self.samples)
         counts = {axis: node_sums(count, axis) for axis in self.running.grams}
         gram_sums = GramSums(self.running.whole(), counts, steps)
         return RunSums(self.samples, cells, gram_sums, self.running.ends_about(shift))
@@ -164,13 +156,13 @@ class AboutKnownCentre:
         self.gaps = {axis: np.zeros(len(gram)) for axis, gram in running.grams.items()}
         self.fibre_modes = list(running.grams) if by_fibre else []
         self.fibres: dict[int, Array] = {}
-        self.totals = np.zeros(batch_shape(self.cells, 1))
+        self.totals = np.zeros(math.prod(self.cells))
         modes = list(running.grams) if by_pair else []
         self.pairs = RunningGrams(self.cells, modes, False, running.scratch)
 
     def add(self, batch: Array, samples: Indices) -> None:
         if (missing := zero_gaps(batch)) is not None:
-            cell_gaps = missing.sum(axis=1, dtype=np.int32).reshape(self.cells)
+            cell_gaps = missing.sum(axis=0, dtype=np.int32).reshape(self.cells)
             for axis, gaps in self.gaps.items():
                 gaps += node_sums(cell_gaps, axis)
         for axis in self.fibre_modes:
@@ -178,7 +170,7 @@ class AboutKnownCentre:
             sums = fibre_sums.collect(by_sample(batch, self.cells), present, axis)
             self.fibres[axis] = np.add(sums, self.fibres.get(axis, 0), out=sums)
         self.scale(batch, samples)
-        self.samples += batch.shape[1]
+        self.samples += len(batch)
         self.totals += _cell_sums(self.running.scratch, batch)
         self.running.add(batch)
         if self.pairs.grams:

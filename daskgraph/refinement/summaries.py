@@ -166,7 +166,7 @@ class _Weigher:
 
     def add(self, batch: Array, samples: Indices) -> None:
         missing, rotation = zero_gaps(batch), self.rotation
-        self.samples += batch.shape[1] - (0 if missing is None else missing.all((0, 2)).sum())
+        self.samples += len(batch) - (0 if missing is None else missing.all(axis=1).sum())
         values, unit, free = rotation.apply(by_sample(batch, rotation.cells))
         self._keep("squares", rotation.squares(values, unit))
         self._keep("total", np.float64(unit) * values.sum(0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from daskgraph.streaming.batches import Array, Indices, batch_shape
+from daskgraph.streaming.batches import Array, Indices
 from daskgraph.streaming.sweep import Region
 
 Transform = Callable[[Array, Indices], None]  # changes a batch in place
@@ -55,7 +55,7 @@ class RegionTransform:
             values if values is None else _laid_out(values, region) for values in arrays
         )
         coefficients = [_laid_out(values, region) for values in mend.coefficients]
-        self.coefficients = np.concatenate(coefficients, axis=1) if coefficients else None
+        self.coefficients = np.stack(coefficients) if coefficients else None
 
     def __call__(self, batch: Array, samples: Indices) -> None:
         for value in self.mend.fill_values:
@@ -83,13 +83,13 @@ class RegionTransform:
         assert self.mend.neighbour is not None
         before, after = self.mend.neighbour(samples, -1), self.mend.neighbour(samples, 1)
         rows = samples.searchsorted(before)
-        earlier = batch[:, rows]
+        earlier = batch[rows]
         for row in np.flatnonzero(samples[rows] != before):
-            earlier[:, row] = found = self.awaited.pop(int(samples[row]), np.nan)
+            earlier[row] = found = self.awaited.pop(int(samples[row]), np.nan)
             if before[row] >= 0 and not np.ndim(found):
-                self.waiting[int(samples[row])] = batch[:, row].copy()
+                self.waiting[int(samples[row])] = batch[row].copy()
         for row in np.flatnonzero((after >= 0) & ~np.isin(after, samples)):
-            self.awaited[int(after[row])] = batch[:, row].copy()
+            self.awaited[int(after[row])] = batch[row].copy()
         return earlier
 
 
@@ -98,4 +98,4 @@ def _laid_out(values: Array, region: Region) -> Array:
     if not values.ndim:
         return values
     part = values if values.shape == region.shape else values[region.index()]
-    return part.reshape(batch_shape(region.shape, 1))
+    return part.reshape(-1)

@@ -1,4 +1,7 @@
-"""Batches: float64 copies of a few samples, which stay in cache while a summary uses them."""
+"""Batches: float64 copies of a few samples, which stay in cache while a summary uses them.
+
+A batch has a row for each sample and a column for each cell, since NumPy is fastest on long rows.
+"""
 
 import itertools
 import math
@@ -22,14 +25,9 @@ class Tile:
     cells: tuple[slice, ...]
 
 
-def batch_shape(cells: tuple[int, ...], samples: int) -> tuple[int, int, int]:
-    """A batch has a row for each sample, since NumPy's loops are fastest along long rows."""
-    return (1, samples, math.prod(cells))
-
-
 def by_sample(batch: NDArray[Any], cells: tuple[int, ...]) -> NDArray[Any]:
     """View a batch with the shape (samples, cells...)."""
-    return batch.reshape(batch.shape[1], *cells)
+    return batch.reshape(len(batch), *cells)
 
 
 class InfiniteValueError(ArithmeticError):
@@ -93,7 +91,7 @@ def batches(
         count = -(-(end - begin) // rows)
         edges = [begin + (end - begin) * index // count for index in range(count + 1)]
         for start, stop in itertools.pairwise(edges):
-            batch = buffer[: size * (stop - start)].reshape(batch_shape(cells, stop - start))
+            batch = buffer[: size * (stop - start)].reshape(-1, size)
             target = by_sample(batch, cells)
             for source in sources:
                 source.copy_into(target, start, stop)
@@ -107,7 +105,7 @@ def _flat_batches(tiles: Sequence[Tile], buffer: Array) -> Iterator[tuple[int, A
         for start in range(0, len(values), len(buffer)):
             part = values[start : start + len(buffer)]
             buffer[: len(part)] = part
-            yield 0, buffer[: len(part)].reshape(1, -1, 1), np.arange(0)
+            yield 0, buffer[: len(part)].reshape(-1, 1), np.arange(0)
 
 
 def _sort_samples(

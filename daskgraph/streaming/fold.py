@@ -41,7 +41,7 @@ class Pass:
         sweep, blocks = self.sweeps[number], self.grouping.blocks
         accumulators: dict[int, Accumulator] = {}
         transforms: dict[int, RegionTransform] = {}
-        buffer, scratch = np.empty(sweep.batch_values), Scratch()
+        buffer, scratch = np.empty(sweep.batch_values_used), Scratch()
 
         def fold_slab(slab: int) -> None:
             places = sweep.tiles(region, slab)
@@ -98,7 +98,7 @@ class Pass:
         labels = self._labels(sweep, samples)
         label = 0 if labels is None else int(labels[0])
         transform = self.anomalies.transform(region, group := label // self.grouping.blocks)
-        batch = (own - transform.mend.memory * earlier)[:, np.newaxis]
+        batch = (own - transform.mend.memory * earlier)[np.newaxis]
         transform.finish(batch, samples)
         accumulator = self.summary.start(sweep, region, group, Scratch())
         accumulator.add(batch, samples)

@@ -18,6 +18,8 @@ from daskgraph.streaming.sweep import Edges, Sweep
 
 MIB = 2**20
 BATCH_BYTES = 4 * MIB  # stays in the last-level cache
+_GRAM_BATCH_BYTES = 2 * MIB  # leaves room there for the Gram matrices, and for another thread
+_FIBRES_A_BATCH, _SAMPLES_A_BATCH = 512, 4  # outweigh going over a Gram matrix, and the cells' sums
 READ_BYTES = 8 * MIB  # enough small chunks to hide the cost of a call to the store
 TASKS_WANTED = 32  # enough to balance a node's cores, and to checkpoint in small steps
 TASK_BYTES = (1 * MIB, 512 * MIB)  # a task outweighs its scheduling, yet takes only seconds
@@ -132,10 +134,17 @@ class _Planner:
         return (by_cell + self.gram_bytes(slab) + work.other_bytes) * work.labels
 
     def batch_values(self, slab: _Slab) -> int:
-        # A product must outweigh going over the Gram matrix, even if it then leaves the cache.
+        """The room for a batch. It limits the slabs, on which saved checkpoints depend."""
         wanted = min(max(BATCH_BYTES, 4 * self.gram_bytes(slab)), self.budget // 16)
         samples = self.extent(self.work.sample_axes, slab.steps)
         return self.cells(slab) * max(1, min(wanted // (8 * self.cells(slab)), samples))
+
+    def batch_values_used(self, slab: _Slab) -> int:
+        if not self.gram_bytes(slab):
+            return self.batch_values(slab)
+        widest = max(self.extent([axis], slab.steps, slab.paired) for axis in slab.modes)
+        wanted = max(_GRAM_BATCH_BYTES // 8, _FIBRES_A_BATCH * widest)
+        return min(self.batch_values(slab), max(wanted, _SAMPLES_A_BATCH * self.cells(slab)))
 
     def read_bytes(self) -> int:
         wanted = 0 if self.work.from_dask else min(READ_BYTES, self.budget // 32)
@@ -243,6 +252,7 @@ class _Planner:
             slab_edges=tuple(self.cuts(axis, slab.steps) for axis in axes),
             tile_edges=tuple(self.cuts(axis, tile) for axis in axes),
             batch_values=self.batch_values(slab),
+            batch_values_used=self.batch_values_used(slab),
             slabs_a_task=each,
             slab_bytes=slab_bytes,
             partial_bytes=self.partial_bytes(slab),

@@ -57,7 +57,8 @@ class Sweep:
     cell_axes: tuple[int, ...]
     slab_edges: tuple[Edges, ...]  # for every axis of the source
     tile_edges: tuple[Edges, ...]
-    batch_values: int
+    batch_values: int  # that the budget has room for
+    batch_values_used: int
     slabs_a_task: int
     slab_bytes: int
     partial_bytes: int
