@@ -39,8 +39,9 @@ class Plan:
     pass_seconds, cores
         A rough time for the `reads`, their sums and any screening, and the cores that it assumes:
         those of the cluster, or of this machine. A slow store takes longer.
-    method, solve_memory
-        The method, and the memory that it needs for each mode.
+    method, solve_memory, solve_seconds
+        The method, and for each mode the memory that it needs and a rough time on one core. Data
+        that no filter fits can take "auto" five times as long. Resamples are not counted.
     screening_tasks
         For each mode that the local solve takes, the tasks that compare its nodes with each other.
     """
@@ -66,6 +67,13 @@ class Plan:
     @property
     def bytes_read(self) -> int:
         return self.nbytes * self.reads
+
+    @property
+    def solve_seconds(self) -> dict[Hashable, float]:
+        """A rough time for the solve of each mode, on one core."""
+        methods = dict.fromkeys(self.solve_memory, self.method)
+        methods |= dict.fromkeys(self.screening_tasks, "local")
+        return {mode: solvers.solve_seconds(by, self.sizes[mode]) for mode, by in methods.items()}
 
     def __repr__(self) -> str:
         shape = ", ".join(f"{dim}: {size:,}" for dim, size in self.sizes.items())
@@ -94,7 +102,8 @@ class Plan:
             tasks = self.screening_tasks.get(mode)
             how = f"'local', screened in {tasks:,} tasks" if tasks else repr(self.method)
             text = f"{self.sizes[mode]:,} nodes by {how}, {format_bytes(need)}"
-            rows.append((f"solve {mode}", text))
+            seconds = _rounded(self.solve_seconds[mode])
+            rows.append((f"solve {mode}", f"{text}, about {seconds} on one core"))
         width = max(len(name) for name, _ in rows)
         return "\n".join([f"Plan for {self.source}", *(f"  {n:{width}}  {v}" for n, v in rows)])
 

@@ -266,6 +266,7 @@ class Request:
         is_flag = isinstance(self.stability, bool | np.bool_)
         resamples = _RESAMPLES * bool(self.stability) if is_flag else int(self.stability)
         learner = Learner(str(self.method), self.options, resamples, removes_drivers(self.clean))
+        learner = replace(learner, progress=self.progress)
         if self._folder is None:
             return learner
         checkpoint = Checkpoint.claim(self._folder, "graphs", learner.describe())
