@@ -93,8 +93,8 @@ class Plan:
                 "checks",
                 "halves and flaws" if self.checks else "none: no samples, or too little memory",
             ),
-            ("tasks", f"{self.tasks:,} that read and fold, and a tree of merges"),
-            ("memory a task", f"{peak} at peak, of {limit} allowed"),
+            ("tasks", f"{self.tasks:,} that read and sum, and more that merge the sums"),
+            ("memory per task", f"{peak} at peak, of {limit} allowed"),
             ("time to read", f"about {_rounded(self.pass_seconds)} on {cores}, with the sums"),
         ]
         rows = rows if self.reads else []

@@ -90,7 +90,7 @@ def test_show_and_plan(run):
     assert "lon: 5 nodes, 4 edges" in run("show graphs.zarr").out
     assert "lat: 6 nodes, 2,000 fibres" in run("show cov.zarr").out
     assert "solve lat" in run("plan cov.zarr --method ialm --option threshold=0.2 -o out.zarr").out
-    assert "memory a task" in run("plan data.zarr --sample-dims time").out
+    assert "memory per task" in run("plan data.zarr --sample-dims time").out
 
 
 def test_doubts_reach_the_log_in_terms_of_flags(run):
