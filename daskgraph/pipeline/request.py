@@ -30,7 +30,7 @@ from daskgraph.pipeline import large_modes
 from daskgraph.pipeline.refining import check_refine
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.runtime.scheduler import warn
-from daskgraph.sources.fingerprint import fingerprint
+from daskgraph.sources.fingerprint import as_in_format_1, fingerprint
 from daskgraph.sources.joining.units import mixed_units
 from daskgraph.sources.lazy_array import Dims, Source, as_names, find_dims
 from daskgraph.sources.opening import open_source
@@ -115,6 +115,9 @@ class Request:
                 "sample_dims is required: name the dimensions that hold repeated observations, "
                 f"from {listing(source.dims)}, or pass sample_dims=None for a single tensor."
             )
+        manifest = read_manifest(self._folder) if self._folder else {}
+        if manifest.get("format_version") == 1 and "covariances" in manifest:
+            source = as_in_format_1(source, manifest["covariances"]["dtype"])
         if not self.standardize:
             warn(mixed_units(source.coords))
         modes = self.modes
@@ -136,7 +139,6 @@ class Request:
         if cleaning.may_change_data and not settings.center:
             raise InputError("Cleaning works from each cell's level, so it needs center=True.")
         # The same budget cuts the same pieces, however many workers there are now.
-        manifest = read_manifest(self._folder) if self._folder else {}
         earlier = manifest.get("budget")
         if self.memory_limit is not None:
             passes = planning.within_budget(stream, settings, cleaning)
@@ -157,7 +159,7 @@ class Request:
 
     def _with_local_modes(self, source: Source, settings: Settings) -> Settings:
         """Set apart the modes that are learned without a covariance, and check every size."""
-        local = large_modes.choose(source, settings, self.method, self.max_nodes is not None)
+        local = large_modes.choose(source, settings, self.method, bool(self.max_nodes))
         begun = read_manifest(self._folder).get("covariances") if self._folder and local else None
         if begun and "local_modes" not in begun and self.method == "auto":
             local = ()  # the checkpoint has covariances of these modes, which are finished
@@ -230,6 +232,8 @@ class Request:
         """
         if not isinstance(self.max_nodes, int | float | np.integer | None):
             raise InputTypeError(f"max_nodes={self.max_nodes!r} must be a number, such as 20_000.")
+        if self.max_nodes is not None and not self.max_nodes >= 0:  # NaN would lift every limit
+            raise InputError(f"max_nodes={self.max_nodes!r} must be positive, such as 20_000.")
         method = self.method
         mode, size = max(sizes.items(), key=lambda item: item[1], default=(None, 0))
         usual = solvers.max_nodes(method) if method else MAX_NODES

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, as_plain
 from daskgraph.sources.zarr.versions import stored_version
@@ -23,6 +25,10 @@ _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "etag", "LastModified", "updated", 
 # Checkpoints of format 1 lack this entry, so it is left out where the others say as much.
 VERSION = "stored version's fingerprint"
 UNKNOWN = "unknown "  # starts the version of data that could change unseen
+_BEGUN_EARLIER = (
+    "This checkpoint was begun by a release that counted as data any value outside valid_range, "
+    "and any that was never written. If the data have such values, delete it and start again."
+)
 
 
 def fingerprint(source: Source) -> dict[str, Any]:
@@ -48,6 +54,22 @@ def fingerprint(source: Source) -> dict[str, Any]:
         "sizes and modification times in the files' fingerprint": files.hexdigest(),
         "values' fingerprint": _values(source, readers, probes),
     }
+
+
+def as_in_format_1(source: Source, dtype: str) -> Source:
+    """Describe a source as a checkpoint of format 1 did, so that its pieces are found again.
+
+    Integers that may hold a fill value are now read as floats, which would cut other pieces.
+    """
+    if not source.is_decoded_further:
+        return source
+    warn([_BEGUN_EARLIER])
+    return replace(source, dtype=np.dtype(dtype)) if np.dtype(dtype).kind in "iu" else source
+
+
+def _as_declared(source: Source, values: np.ndarray) -> np.ndarray:
+    is_integer = source.dtype.kind in "iu" and values.dtype.kind == "f"
+    return np.nan_to_num(values).astype(source.dtype) if is_integer else values
 
 
 def _labels(index: pd.Index) -> bytes:
@@ -110,5 +132,5 @@ def _values(source: Source, readers: Sequence[Reader], probes: tuple[float, ...]
             box = tuple(
                 slice(s, min(s + side, n)) for s, n in zip(starts, source.shape, strict=True)
             )
-            digest.update(as_plain(source.values[box]).tobytes())
+            digest.update(_as_declared(source, as_plain(source.values[box])).tobytes())
     return digest.hexdigest()

@@ -31,6 +31,7 @@ class Source:
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
     annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
     zeros_are_masked: bool = False
+    is_decoded_further: bool = False  # than by xarray, which was all that format 1 relied on
 
     def __repr__(self) -> str:
         return f"Source({self.origin})"

@@ -75,7 +75,7 @@ def test_other_kinds_of_source(tmp_path):
 
 def test_a_budget_too_small_gives_both_figures():
     lazy, reads = counted(grid_data(1000), (1000, 6, 5))
-    refused(MemoryError, r"97\.66 kiB a task.*chunks of 234\.38 kiB", lazy, memory_limit="100kB")
+    refused(MemoryError, r"97\.66 kiB per task.*chunks of 234\.38 kiB", lazy, memory_limit="100kB")
     refused(ValueError, "'lots' is not a size", lazy, memory_limit="lots")
     assert not reads
 

@@ -11,6 +11,7 @@ import xarray as xr
 from truth import assert_covariances, assert_grid, grid_data
 
 import daskgraph as dg
+from daskgraph.storage import envelope
 
 DATA = grid_data()
 BARE = DATA.drop_vars(["lat", "lon"])
@@ -175,3 +176,20 @@ def test_a_format_1_checkpoint_resumes_whole(tmp_path):
     graphs = dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint)
     assert_grid(graphs)
     assert {path.name: path.stat().st_ino for path in checkpoint.iterdir()} == before
+
+
+def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(
+    tmp_path, monkeypatch
+):
+    data, folder = (100 * DATA).astype("i2"), tmp_path / "checkpoint"
+    data.to_netcdf(tmp_path / "x.nc", encoding={"x": {"chunksizes": (50, 6, 5)}})
+    with monkeypatch.context() as release_1:
+        release_1.setattr("daskgraph.sources.values.missing.decoded", lambda source, *_: source)
+        release_1.setattr("daskgraph.covariance.planning.with_checks", lambda passes: passes)
+        release_1.setitem(envelope.FORMAT_VERSIONS, "checkpoint", 1)
+        dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
+    before = set(folder.iterdir())
+    with pytest.warns(dg.DaskGraphWarning, match="begun by a release"):
+        found = dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
+    assert_covariances(found, data)
+    assert set(folder.iterdir()) == before

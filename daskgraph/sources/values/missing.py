@@ -151,7 +151,9 @@ def decoded(source: Source, attrs: Attributes, encoding: Attributes, unwritten: 
         view = meant if "_Unsigned" in attrs and meant.kind != stored.kind else None
         rule = Decoding(dtype, tuple(marks), low, high, scale, offset, view)
     warn(_if_changed(source, replace(rule, marks=())))
-    return source if rule.is_idle else converted(source, rule, rule.dtype)
+    if rule.is_idle:
+        return source
+    return replace(converted(source, rule, rule.dtype), is_decoded_further=True)
 
 
 def undecoded(source: Source, attrs: Attributes) -> Source:
