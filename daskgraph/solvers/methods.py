@@ -16,7 +16,7 @@ from daskgraph.solvers.trust.measures import MAX_MEASURED_NODES
 Method = Literal["auto", "local", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"]
 
 # Memory is counted in float64 matrices of the covariance's size, LAPACK's workspace included.
-USUAL_MATRICES = 24
+USUAL_MATRICES = 26
 OVERHEAD_BYTES = 2_000_000
 # An eigendecomposition takes about 4 ms at 150 nodes and 0.2 s at 1,000, on one core of a server.
 SECONDS_PER_ENTRY, SECONDS_PER_PRODUCT = 1.3e-7, 7e-11
@@ -39,7 +39,7 @@ SOLVERS: Mapping[str, Solver] = {
     "auto": Solver(choice.solve, peak_matrices=30),
     # It leaves a small mode to "auto", and takes a larger one before it becomes a Problem.
     "local": Solver(choice.solve, peak_matrices=8),
-    "log": Solver(log.solve, peak_matrices=12, usual_work=20),
+    "log": Solver(log.solve, peak_matrices=22, usual_work=20),
     "robust": Solver(robust.solve, takes_templates=True, usual_work=1500),
     "ialm": Solver(ialm.solve, takes_templates=True),
     # Its constraints hold P³/2 dense coefficients, and the time grows faster still.

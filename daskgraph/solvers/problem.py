@@ -40,7 +40,7 @@ class Problem:
     n_samples: float | None = None  # fibres averaged; None if exact or unknown
     n_effective: float | None = None  # a cautious count of the independent fibres among them
     n_null: int = 0  # how many eigenvalues were zero
-    mended: bool = False  # whether part of the covariance was filled in or taken out
+    mended: bool = False  # whether it was rescaled, or part of it was filled in or taken out
     report: Callable[[float], object] | None = (
         None  # is told the share of a long solve that is done
     )

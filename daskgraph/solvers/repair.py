@@ -50,7 +50,7 @@ def rescaled(covariance: Array, *counts: float | None) -> Problem:
         problem = Problem.of_covariance(covariance, *counts)
         if not problem.n_null:
             return problem
-    return Problem.of_covariance(correlations(covariance), *counts)
+    return replace(Problem.of_covariance(correlations(covariance), *counts), mended=True)
 
 
 def has_few_samples(problem: Problem) -> bool:

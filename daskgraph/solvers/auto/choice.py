@@ -138,7 +138,7 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     if problem.n_null:
         return "The covariance is singular"
     if problem.mended:  # only roughly, and a filter would follow the errors
-        return "Part of the covariance was filled in or taken out"
+        return "The covariance had to be rescaled or mended"
     if is_significant(problem, logarithm) is False:
         return TOO_WEAK
     if (problem.n_effective or problem.n_samples or math.inf) < problem.size:
