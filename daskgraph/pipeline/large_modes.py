@@ -28,7 +28,7 @@ from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.engine import Stream
 
 MAX_NODES = 4_000_000  # screening grows with the square, and then takes a core some days
-BYTES_PER_NODE = 2500  # to list every node's candidates and choose the edges among them
+BYTES_PER_NODE = 3500  # to list every node's candidates and choose the edges among them
 # Up to this size a covariance takes 32 MB, and "auto" can as well choose once it has seen that.
 CHEAP_NODES = 2000
 # With fewer fibres than this, a long mode is more likely the samples, taken for a mode by mistake.
