@@ -49,7 +49,7 @@ def run(page: Path, refresh: bool) -> None:
         start, stop = (at - found.start() for at in found.span("printed"))
         lines = printed.getvalue().splitlines()
         wrapped = "".join(
-            textwrap.fill(line, 96, subsequent_indent="    ") + "\n" for line in lines
+            textwrap.fill(line, 88, subsequent_indent="    ") + "\n" for line in lines
         )
         return found[0][:start] + wrapped + found[0][stop:]
 
