@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskgraph.cleaning import evidence
+from daskgraph.cleaning import mend_effect
 from daskgraph.cleaning.detection import NOTICEABLE, Mask, Symptoms, examine, uneven_overlap
 from daskgraph.cleaning.options import Cleaning
 from daskgraph.cleaning.probe import Probe
@@ -87,8 +87,8 @@ def judge(
         nodes, kept = mode.nodes(probe, far.shape), 1.0
         if left and mode.name in patches:
             versions = residuals(taken), residuals(taken | steps)
-            kept = evidence.similarity(*versions, patches[mode.name])
-        changed = left.items() if kept < evidence.UNCHANGED else ()
+            kept = mend_effect.similarity(*versions, patches[mode.name])
+        changed = left.items() if kept < mend_effect.UNCHANGED else ()
         where = {kind: nodes[cells[mode.fibres].any(axis=0)] for kind, cells in changed}
         stands = {k: kept < (_STANDS_BY_CHANCE if k in _BY_CHANCE else _STANDS) for k in where}
         kind = "fill values" if recipe.fill_values else "outliers"
@@ -110,7 +110,7 @@ def _patches(mended: Array, modes: Sequence[Mode], symptoms: Symptoms) -> dict[H
     flawed = np.any(list(symptoms.cells.values()), axis=0)
     seeds = {mode: np.flatnonzero(flawed[mode.fibres].any(axis=0)) for mode in modes}
     return {
-        mode.name: evidence.patch(mended, mode.fibres, nodes)
+        mode.name: mend_effect.patch(mended, mode.fibres, nodes)
         for mode, nodes in seeds.items()
         if len(nodes) and mode.fibres.shape[1] >= 3
     }
@@ -120,12 +120,15 @@ def _helpful(
     steps: frozenset[str], residuals: Callable, patches: Sequence[Indices], has_fills: bool
 ) -> frozenset[str]:
     """Leave out the steps that lose signal: it can be the heavy tails, or the slow changes."""
-    doubtful = {"memory", "shifts"} if has_fills else {"memory", "shifts", "outliers"}
-    for step in sorted(steps & doubtful) if patches else ():
-        if (after := evidence.reproducibility(residuals(steps), patches)) >= _POORLY:
+    # Shifts have much the same mend as memory, so leaving out one of the two would show nothing.
+    doubtful = [{"memory", "shifts"}] if has_fills else [{"memory", "shifts"}, {"outliers"}]
+    for dropped in doubtful if patches else ():
+        if not steps & dropped:
+            continue
+        if (after := mend_effect.reproducibility(residuals(steps), patches)) >= _POORLY:
             break
-        if evidence.reproducibility(residuals(steps - {step}), patches) > after + _LOSS:
-            steps -= {step}
+        if mend_effect.reproducibility(residuals(steps - dropped), patches) > after + _LOSS:
+            steps -= dropped
     return steps
 
 
