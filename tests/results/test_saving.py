@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from truth import assert_covariances, assert_grid, grid_data
+from truth import assert_covariances, assert_grid, grid_data, path_graph
 
 import daskgraph as dg
 from daskgraph.storage import envelope
@@ -193,3 +193,37 @@ def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(
         found = dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
     assert_covariances(found, data)
     assert set(folder.iterdir()) == before
+
+
+def test_format_2_covariances_open_whole_and_still_merge():
+    data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
+    covariances = dg.load(SAVED / "covariances-2.zarr")
+    assert_covariances(covariances, data[:100])
+    assert dg.learn(covariances, method="log")["lat"].diagnostics.reproducibility == 1
+    grown = dg.mode_covariances(data[100:], sample_dims="time", add_to=covariances)
+    assert_covariances(grown, data)
+    assert grown.provenance["blocks"] == 4
+
+
+def test_format_2_graphs_open_whole():
+    graphs = dg.load(SAVED / "graphs-2.zarr")
+    assert_grid(graphs)
+    graph = graphs["lat"]
+    assert graph.strongest(5).to_pandas().target.tolist() == graph.to_pandas().target.tolist()
+    assert (graph.diagnostics.reproducibility, graph.diagnostics.flaws) == (1, ())
+    assert graphs.provenance["cleaned"][0].startswith("trend")
+
+
+def test_format_2_sparse_graphs_open_whole():
+    graph = dg.load(SAVED / "graphs-2-sparse.zarr")["site"]
+    np.testing.assert_array_equal(graph.to_sparse().toarray() > 0, path_graph(80) > 0)
+    assert graph.strongest(100).n_edges == 100
+    assert graph.diagnostics.trusted
+
+
+def test_a_format_2_checkpoint_resumes_whole(tmp_path):
+    data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
+    checkpoint = shutil.copytree(SAVED / "checkpoint-2", tmp_path / "checkpoint")
+    before = {path.name: path.stat().st_ino for path in checkpoint.glob("sums-*")}
+    assert_grid(dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint))
+    assert {path.name: path.stat().st_ino for path in checkpoint.glob("sums-*")} == before != {}
