@@ -13,7 +13,7 @@ from daskgraph.sources.reader import Box
 
 Edges = tuple[int, ...]
 
-_DATA_A_PIECE = 40  # so that a checkpoint is a fortieth of the data at most
+_DATA_A_PIECE = 40  # so that a checkpoint's sums are a fortieth of the data at most
 _MOST_PIECES = 2000
 
 

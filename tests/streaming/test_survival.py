@@ -267,7 +267,8 @@ def test_damaged_pieces_are_computed_again(store, finished, tmp_path, capsys):
 def test_a_checkpoint_is_small_and_a_finished_one_is_only_read(store, finished):
     graphs, checkpoint = finished
     size = sum(map(len, contents(checkpoint).values()))
-    assert size < sum(map(len, contents(store).values())) / 40
+    probe = 2048 * 64 * 8  # the samples in which flaws are looked for, however large the data
+    assert size - probe < sum(map(len, contents(store).values())) / 40
     stamps = {path: path.stat().st_mtime_ns for path in checkpoint.iterdir()}
     again = dg.learn(store, sample_dims="time", checkpoint=checkpoint)
     assert {path: path.stat().st_mtime_ns for path in checkpoint.iterdir()} == stamps
