@@ -9,7 +9,7 @@ import xarray as xr
 
 from daskgraph import solvers
 from daskgraph.cleaning.detection import UNEVEN_OVERLAP
-from daskgraph.covariance.doubts import flaws_of
+from daskgraph.covariance.flaws import flaws_of
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Statistics

@@ -11,7 +11,7 @@ from dask.utils import format_bytes
 from daskgraph import solvers
 from daskgraph.covariance.passes import CovariancePasses
 from daskgraph.pipeline.large_modes import BYTES_PER_NODE, plan_local
-from daskgraph.pipeline.timing import operations_per_second, pass_seconds
+from daskgraph.pipeline.time_estimate import operations_per_second, pass_seconds
 from daskgraph.runtime.scheduler import count_cores
 
 

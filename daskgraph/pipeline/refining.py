@@ -12,8 +12,8 @@ from daskgraph.covariance.statistics import Statistics
 from daskgraph.errors import InputError, InputTypeError
 from daskgraph.pipeline.plan import Plan
 from daskgraph.pipeline.solve_tasks import Learner
-from daskgraph.refinement import evidence
-from daskgraph.refinement.evidence import Candidate
+from daskgraph.refinement import graph_fit
+from daskgraph.refinement.graph_fit import Candidate
 from daskgraph.refinement.reads import Reads
 from daskgraph.refinement.statistics import of_weighted
 from daskgraph.results.factor_graph import FactorGraph
@@ -75,7 +75,7 @@ def with_suggestions(graphs: FactorGraphs) -> FactorGraphs:
         return graphs
 
     def suggested(graph: FactorGraph) -> FactorGraph:
-        if (found := graph.diagnostics).stage == "local" or not evidence.could_gain(found):
+        if (found := graph.diagnostics).stage == "local" or not graph_fit.could_gain(found):
             return graph
         warnings = (f"{found.warnings[0]} {_SUGGESTION}", *found.warnings[1:])
         return replace(graph, diagnostics=replace(found, warnings=warnings))
@@ -118,7 +118,7 @@ def _refined(
         n: {k: first.frequencies() for k, first in each.items()} for n, each in groups.items()
     }
     surveys = reads.survey(anomalies, starts)
-    chosen = {n: evidence.choose_weighting(groups[n], starts[n], surveys[n]) for n in groups}
+    chosen = {n: graph_fit.choose_weighting(groups[n], starts[n], surveys[n]) for n in groups}
     totals = reads.weigh(anomalies, chosen) if any(each.weights for each in chosen.values()) else {}
     weighted = {
         (group, axis): of_weighted(groups[group][axis].statistics, axis, weighting, totals[group])
@@ -150,7 +150,7 @@ def _solve(
 def _better(first: Candidate, second: Candidate | None, is_kronecker: bool) -> FactorGraph:
     if second is None:
         return _first_kept(first.graph, _NO_GAIN)
-    if objection := evidence.objection(second, first, is_kronecker):
+    if objection := graph_fit.objection(second, first, is_kronecker):
         return _first_kept(first.graph, objection)
     return _noted(second.graph, True, "It was refined: the weighted data favour it over the first.")
 

@@ -14,7 +14,7 @@ from dask.typing import Key
 
 from daskgraph import solvers
 from daskgraph.cleaning.options import removes_drivers
-from daskgraph.covariance.doubts import flaws_of
+from daskgraph.covariance.flaws import flaws_of
 from daskgraph.covariance.statistics import halves_of, normalised
 from daskgraph.covariance.sums import Array, GramSums
 from daskgraph.errors import InputError, listing

@@ -15,7 +15,7 @@ import xarray as xr
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, as_plain
-from daskgraph.sources.zarr.versions import stored_version
+from daskgraph.sources.zarr.revisions import stored_version
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import lazy_indices
 from daskgraph.storage.retry import retrying

@@ -25,7 +25,7 @@ from daskgraph.sources.tables.parquet import open_parquet
 from daskgraph.sources.tables.table import Table
 from daskgraph.sources.tables.text import read_text
 from daskgraph.sources.values import foreign
-from daskgraph.sources.values.described import from_bare, from_dataarray, is_array, own_dims
+from daskgraph.sources.values.from_array import from_bare, from_dataarray, is_array, own_dims
 from daskgraph.sources.values.views import with_new_dim
 from daskgraph.storage.location import Location
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from daskgraph.storage.location import Location
-from daskgraph.storage.members import open_member
 from daskgraph.storage.retry import retrying, retrying_each
+from daskgraph.storage.zip_members import open_member
 
 _ONE_AT_A_TIME = threading.Lock()
 _READ_AHEAD = (2**14, 2**22)  # bytes: from a block of metadata, to what outweighs a request

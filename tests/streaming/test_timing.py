@@ -9,7 +9,7 @@ import daskgraph as dg
 
 @pytest.fixture(autouse=True)
 def known_speed(monkeypatch):
-    monkeypatch.setattr("daskgraph.pipeline.timing.operations_per_second", lambda: 1e10)
+    monkeypatch.setattr("daskgraph.pipeline.time_estimate.operations_per_second", lambda: 1e10)
 
 
 def plan_maps(count, cores, **options):

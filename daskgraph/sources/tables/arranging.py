@@ -22,7 +22,7 @@ from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import FILE, VARIABLE, Choice
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.tables.table import Table, find_column
-from daskgraph.sources.values.described import from_dataarray
+from daskgraph.sources.values.from_array import from_dataarray
 
 Keys = dict[Hashable, pd.Series]
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from daskgraph.cleaning import evidence
+from daskgraph.cleaning import mend_effect
 from daskgraph.cleaning.detection import NOTICEABLE, UNEVEN_OVERLAP
 from daskgraph.covariance.statistics import Statistics
 from daskgraph.covariance.sums import excess_gaps
@@ -63,8 +63,8 @@ def _drift(statistics: Statistics, axis: int, names: list[str]) -> Iterator[Flaw
         gram - between
     )  # scales that have moved can leave it indefinite
     versions = (gram, vectors * np.abs(values) @ vectors.T)
-    edges = (evidence.rough_edges(each, sums.counts[axis].max()) for each in versions)
-    if agreement(*edges) < evidence.UNCHANGED:
+    edges = (mend_effect.rough_edges(each, sums.counts[axis].max()) for each in versions)
+    if agreement(*edges) < mend_effect.UNCHANGED:
         message = (
             "The level differs between the parts that were merged, as under a trend or a cycle, "
             f"at these nodes: {listing(names[n] for n in nodes)}. That can give false edges. To "
