@@ -6,6 +6,7 @@ an absent chunk to a damaged one, is left to Zarr.
 """
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from daskgraph.sources.boxes import Box, as_box, chunk_position, relative, shape
 _DECODERS = {Zstd: Zstd, ZstdCodec: Zstd, Blosc: Blosc, BloscCodec: Blosc}  # of both formats
 # A decoder does not say when a chunk is too short for its array, so the end is marked beforehand.
 _UNWRITTEN = np.frombuffer(b"unfilled", np.uint8)
+_CACHE_LINE = 64
 
 
 def is_plain(array: zarr.Array, store: Any) -> bool:
@@ -57,7 +59,15 @@ class PlainArray(zarr.Array):
         mark = _UNWRITTEN[: len(content)]
         content[-len(mark) :] = mark
         with suppress(OSError, RuntimeError, ValueError):
-            _DECODERS[type(self.compressors[0])]().decode(np.fromfile(path, np.uint8), content)
+            _DECODERS[type(self.compressors[0])]().decode(_read_file(path), content)
             if (content[-len(mark) :] != mark).any():
                 return chunk[relative(part, np.multiply(position, self.chunks))]
         return np.asarray(super().__getitem__(part))
+
+
+def _read_file(path: Path) -> NDArray[np.uint8]:
+    """Start at a cache line, since some AMD processors copy to other places three times slower."""
+    room = np.empty(path.stat().st_size + _CACHE_LINE, np.uint8)
+    content = room[-room.ctypes.data % _CACHE_LINE :]
+    with path.open("rb") as file:
+        return content[: file.readinto(content.data)]
