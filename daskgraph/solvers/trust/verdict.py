@@ -24,7 +24,7 @@ def verdict(found: Diagnostics, remarks: Sequence[Flaw | str]) -> Diagnostics:
     if agreement is not None and agreement < LEAST_REPRODUCIBILITY:
         message = (
             f"The two halves of the samples give different graphs (reproducibility "
-            f"{agreement:.2f}), so many edges may be false and the graph is not to be trusted."
+            f"{agreement:.2f}), so the graph is not to be trusted: edges may be false or missing."
         )
         advice = " Use more samples, or learn_groups if the graph changes over time."
         standing.append(Flaw("irreproducible", message + advice * (not standing), False))
