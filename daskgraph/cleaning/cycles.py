@@ -28,39 +28,46 @@ def strongest_cycle(signals: Array, times: Array, others: Array) -> float | None
     length = int(times.max() / coarse) + 2
     if length < 4 * _NEIGHBOURS:
         return None
-    grid = np.zeros((_COMPONENTS, scipy.fft.next_fast_len(_PADDING * length, real=True)), "f4")
-    np.add.at(grid.T[:, : series.shape[1]], np.rint(times / coarse).astype(np.intp), series)
-    power = np.square(np.abs(scipy.fft.rfft(grid))).sum(axis=0)
-    peaks = _sharp_peaks(power, length)
-    if not len(peaks):
-        return None
-    best, spacing = peaks[0], 1 / (coarse * grid.shape[1])
+    size = scipy.fft.next_fast_len(_PADDING * length, real=True)
+    spacing, first = 1 / (coarse * size), round(_PADDING * _LEAST_REPEATS)
 
-    def left(position: float) -> float:
+    def spectrum(values: Array) -> Array:
+        grid = np.zeros((values.shape[1], size), "f4")
+        np.add.at(grid.T, np.rint(times / coarse).astype(np.intp), values)
+        return np.square(np.abs(scipy.fft.rfft(grid))).sum(axis=0)
+
+    def left(position: float) -> Array:
         phases = 2 * np.pi * position * spacing * times
         basis = np.column_stack([others, np.cos(phases), np.sin(phases)])
-        return float(np.square(series - basis @ np.linalg.lstsq(basis, series)[0]).sum())
+        return series - basis @ np.linalg.lstsq(basis, series)[0]
 
-    found = minimize_scalar(left, bounds=(best - 1, best + 1), options={"xatol": 1e-4})
-    return min(float(found.x * spacing), 0.5)
+    def exact(peak: int) -> float:
+        how = {"bounds": (peak - 1, peak + 1), "options": {"xatol": 1e-4}}
+        return float(minimize_scalar(lambda at: np.square(left(at)).sum(), **how).x)
 
-
-def _sharp_peaks(power: Array, length: int) -> Indices:
-    """Return the bins that stand far above their neighbours, the strongest first."""
-    first = round(_PADDING * _LEAST_REPEATS)
+    power = spectrum(series)
     bins = first + np.argsort(-power[first:])[:_CANDIDATES]
+    peaks = _sharp_peaks(bins, power, power, length)
+    if not len(peaks) and bins[0] < _PADDING * _NEIGHBOURS:
+        # A wave of few repeats leaks into its neighbours, so they are measured without it.
+        peaks = _sharp_peaks(bins[:1], power, spectrum(left(exact(bins[0]))), length)
+    return min(exact(peaks[0]) * spacing, 0.5) if len(peaks) else None
+
+
+def _sharp_peaks(bins: Indices, power: Array, beside: Array, length: int) -> Indices:
+    """Return the `bins` whose power stands far above the powers `beside` them."""
     # Judged as the spectrum of differences, a wandering level has no peak among the slowest waves.
-    changes = power * np.sin(np.linspace(0, np.pi / 2, len(power))) ** 2
+    weights = np.sin(np.linspace(0, np.pi / 2, len(power))) ** 2
     offsets = np.arange(_PADDING * _CLEARANCE, _PADDING * _NEIGHBOURS)
     around = bins[:, np.newaxis] + np.r_[-offsets, offsets]
     around = np.where(
         (around < 1) | (around >= len(power)), 2 * bins[:, np.newaxis] - around, around
     )
     # Two powers of noise in three lie under about their mean. Unlike that, this ignores overtones.
-    background = np.quantile(changes[around], 2 / 3, axis=1)
+    background = np.quantile((beside * weights)[around], 2 / 3, axis=1)
     # Of noise, a power exceeds r times the mean of m others with probability (1 + r/m)^-m.
     ratio = _NEIGHBOURS * ((length / _FALSE_ALARMS) ** (1 / _NEIGHBOURS) - 1)
-    return bins[changes[bins] > ratio * background]
+    return bins[(power * weights)[bins] > ratio * background]
 
 
 def _leading_components(signals: Array) -> Array:

@@ -86,6 +86,8 @@ class Recipe:
         if frequencies := self.design.frequencies:
             periods = ", ".join(describe_period(1 / frequency) for frequency in frequencies)
             yield f"cycles: waves of {periods} were subtracted from each cell"
+        elif "cycles" in self.steps:
+            yield "cycles: none was found. If you know of one, give it as periods="
         if self.given.regressors is not None:
             yield f"regressors: the fit of {self.given.regressors.shape[1]} series was subtracted"
         if "shifts" in self.steps:

@@ -150,3 +150,16 @@ def test_what_cannot_be_cleaned_is_refused_before_any_read(options, message):
     with pytest.raises(dg.DaskGraphError, match=message):
         covariances(lazy, **options)
     assert not reads
+
+
+def test_a_cycle_of_three_repeats_is_taken_for_a_cycle():
+    waves = np.sin(2 * np.pi * STEPS[:, None, None] / 200 + np.arange(18) / 9)
+    found = covariances(DATA + 4 * DATA.values.std() * waves, clean=True)
+    (done,) = found.provenance["cleaned"]
+    assert done.startswith("cycles")
+    assert float(done.split()[3]) == pytest.approx(200, rel=0.01)
+
+
+def test_a_search_for_cycles_that_finds_none_says_so():
+    (done,) = covariances(DATA, clean=["cycles"]).provenance["cleaned"]
+    assert "none was found" in done
