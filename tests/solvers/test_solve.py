@@ -6,7 +6,7 @@ import typing
 
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 from scipy.signal import lfilter
 from scipy.stats import wishart
 
@@ -181,6 +181,14 @@ def test_a_bipartite_graph_under_an_even_filter_is_ambiguous(graph, n):
     assert solution.diagnostics.ambiguous
     assert not solution.diagnostics.trusted
     assert "ambiguous" in said(solution)
+
+
+def test_two_separate_graphs_under_diffusion_are_not_ambiguous():
+    graph = block_diag(1 - np.eye(5), synthetic.ring(10))
+    exact = expm((graph - np.diag(graph.sum(1))) / 2)
+    solution = solve_factor(wishart.rvs(5000, exact, random_state=0), n_samples=5000)
+    assert np.array_equal(solution.adjacency > 0, graph > 0)
+    assert not solution.diagnostics.ambiguous
 
 
 def test_repeated_eigenvalues_are_counted_and_matter_only_to_rigid_methods():

@@ -89,8 +89,9 @@ def of_model(found: Diagnostics, problem: Problem, estimate: Estimate) -> Iterat
     if found.ambiguous and (found.stationary is not False or splits_into_twins(problem)):
         message = (
             "The graph is ambiguous, and not to be trusted: a clearly different one would explain "
-            "the covariance as well. Bipartite factors of a Kronecker product, such as paths, are "
-            "the usual cause. Check the edges against what else is known."
+            "the covariance as well. The usual cause is that nodes vary less with their neighbours "
+            "than with their neighbours' neighbours, as under a Kronecker product. Check the "
+            "edges against what else is known."
         )
         yield Flaw("ambiguous", message, True)
     elif found.stage == "log" and _unexplained(found) and _mostly_negative(estimate.scores):

@@ -63,9 +63,10 @@ def _count_repeated(problem: Problem) -> int:
 
 
 def splits_into_twins(problem: Problem) -> bool:
-    """Whether the nodes form two uncorrelated groups with the same leading eigenvalue.
+    """Whether the nodes form two uncorrelated groups with the same leading eigenvalues.
 
-    A bipartite graph under an even filter looks like this, and so do two separate graphs.
+    A bipartite graph under an even filter looks like this. Two separate graphs under diffusion
+    share only the first, unless they are alike.
     """
     covariance = problem.covariance
     error = np.sqrt(problem.most_noise or problem.least_noise)
@@ -74,8 +75,11 @@ def splits_into_twins(problem: Problem) -> bool:
     count, groups = connected_components(linked)
     if count != 2:
         return False
+    smaller, larger = np.sort(np.bincount(groups))
     first, second = (
-        np.linalg.eigvalsh(covariance[np.ix_(side, side)])[-1]
+        np.linalg.eigvalsh(covariance[np.ix_(side, side)])[-smaller:]
         for side in (groups == 0, groups == 1)
     )
-    return bool(abs(np.log(first / second)) < significance.noise_ceiling(1) * 2 * error)
+    # Noise pushes close eigenvalues apart, by as much more as the root of their number.
+    allowed = significance.noise_ceiling(1) + np.sqrt(larger) * (np.arange(smaller) < smaller - 1)
+    return bool((abs(first - second) < allowed * error * (first + second)).all())
