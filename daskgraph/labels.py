@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import warnings
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+
+from daskgraph.errors import DaskGraphWarning, listing
 
 # Other attributes, such as scale_factor, would change how the saved values are read.
 _DESCRIPTIVE = ("long_name", "standard_name", "axis")
@@ -49,6 +52,31 @@ def square(
     if index is not None:
         matrix = matrix.assign_coords({twin: (twin, labels[dim].data, labels[dim].attrs)})
     return matrix
+
+
+def rows_of_nodes(given: Any, adjacency: Any, name: str) -> NDArray[np.intp] | slice:
+    """Return the row of `given` for each node: by label if it names them all, or else in order."""
+    rows, nodes = _first_index(given), _first_index(adjacency)
+    if rows is None or nodes is None or rows.equals(nodes) or not nodes.isin(rows).any():
+        return slice(None)
+    if rows.is_unique and (order := rows.get_indexer(nodes)).min() >= 0:
+        return order
+    cause = f"lack {listing(nodes.difference(rows), 4)}" if rows.is_unique else "repeat"
+    message = f"The labels of {name} {cause}, so its rows are matched to the nodes by position."
+    warnings.warn(f"{message} Give each node one row.", DaskGraphWarning, stacklevel=2)
+    return slice(None)
+
+
+def _first_index(values: Any) -> pd.Index | None:
+    """The labels along the first axis, unless they only count from zero."""
+    index = None
+    if isinstance(values, pd.Series | pd.DataFrame):
+        index = values.index
+    elif isinstance(values, xr.DataArray) and values.ndim:
+        index = values.indexes.get(values.dims[0])
+    if index is None or index.equals(pd.RangeIndex(len(index))):
+        return None
+    return index.to_flat_index()
 
 
 def label_text(labels: xr.Coordinates, dim: Hashable, size: int) -> list[str]:

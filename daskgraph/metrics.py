@@ -11,6 +11,7 @@ import scipy.sparse
 import xarray as xr
 
 from daskgraph.errors import InputError
+from daskgraph.labels import rows_of_nodes
 from daskgraph.product.alignment import node_axis, node_order
 from daskgraph.product.kinds import adjacency_matrix
 
@@ -25,7 +26,7 @@ def f1(truth: Any, learned: Any) -> float:
 
     Parameters
     ----------
-    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+    truth, learned : array-like, sparse matrix, DataFrame, DataArray or FactorGraph
         The two adjacencies. Nodes are matched by label if both have labels, or else by position.
 
     Returns
@@ -50,7 +51,7 @@ def edge_error(truth: Any, learned: Any) -> float:
 
     Parameters
     ----------
-    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+    truth, learned : array-like, sparse matrix, DataFrame, DataArray or FactorGraph
         The two adjacencies. Nodes are matched by label if both have labels, or else by position.
 
     Returns
@@ -77,7 +78,7 @@ def auc(truth: Any, learned: Any) -> float:
 
     Parameters
     ----------
-    truth, learned : array-like, sparse matrix, xarray.DataArray or FactorGraph
+    truth, learned : array-like, sparse matrix, DataFrame, DataArray or FactorGraph
         The two adjacencies. Nodes are matched by label if both have labels, or else by position.
 
     Returns
@@ -117,8 +118,10 @@ def _pairs(truth: Any, learned: Any) -> tuple[np.ndarray, np.ndarray, int]:
             "Compare graphs of the same mode."
         )
     if isinstance(truth, xr.DataArray) and isinstance(learned, xr.DataArray):
-        order = _true_order(node_axis(truth), node_axis(learned))
-        true = true[order][:, order]
+        order: Any = _true_order(node_axis(truth), node_axis(learned))
+    else:
+        order = rows_of_nodes(truth, learned, "the true graph")
+    true = true[order][:, order]
     both = scipy.sparse.triu(true + 1j * found, 1).data  # one entry holds the two weights
     return both.real, both.imag, size * (size - 1) // 2 - len(both)
 

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse
@@ -109,3 +110,12 @@ def test_scores_match_nodes_by_label():
     assert metrics.f1(truth, truth.isel(x=order, x_2=order)) == 1
     with pytest.raises(errors.InputError, match="differently"):
         metrics.f1(truth, truth.assign_coords(x=list("abce")))
+
+
+def test_a_data_frame_is_matched_by_its_labels():
+    names = list("abcde")
+    truth = pd.DataFrame(synthetic.path(5), names, names)
+    learned = xr.DataArray(truth)
+    shuffled = truth.loc[list("cadeb"), list("cadeb")]
+    assert metrics.f1(shuffled, learned) == metrics.f1(truth, shuffled) == 1
+    assert metrics.f1(shuffled.to_numpy(), learned) < 1

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskgraph.errors import InputError, unknown_name
-from daskgraph.labels import labels_along
+from daskgraph.labels import labels_along, rows_of_nodes
 from daskgraph.plotting import heat_map
 from daskgraph.plotting.layout import layout
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, short_names
@@ -100,7 +100,7 @@ def _places(adjacency: xr.DataArray, axis: str, given: Any) -> np.ndarray:
         if given not in coords:
             raise unknown_name("coordinate", given, coords)
         axis, given = f"{axis}={given!r}", coords[given]
-    values = np.ma.asarray(given)
+    values = np.ma.atleast_1d(np.ma.asarray(given))[rows_of_nodes(given, adjacency, axis)]
     if values.shape != (len(adjacency),) or values.dtype.kind not in "iuf":
         raise InputError(
             f"{axis} holds {values.dtype} of shape {values.shape}. Give a number for each of the "

@@ -178,7 +178,8 @@ class FactorGraph:
         ----------
         x, y : str or array-like, optional
             The nodes' positions: the names of coordinates, such as "lon" and "lat", or a number
-            for each node. A node whose position is missing is left out, with a note in the picture.
+            for each node. A Series or DataArray that has the nodes' labels is matched by them.
+            A node whose position is missing is left out, with a note in the picture.
             By default, the cells of a stacked map are drawn at their coordinates, and other
             nodes are placed by the graph itself, so that heavy edges are short.
         labels : bool, optional

@@ -135,6 +135,14 @@ def test_a_node_without_a_position_is_left_out_with_a_note(x):
     assert [text.get_text() for text in ax.texts] == ["Brest", "Auray"]
 
 
+def test_labelled_positions_are_matched_to_the_nodes():
+    graph, x = make(labels=list("abc")), pd.Series({"c": 3, "spare": 9, "a": 1, "b": 2})
+    ax = graph.plot_network(x, 10 * x.to_xarray(), labels=False)
+    assert ax.collections[1].get_offsets().tolist() == [[1, 10], [2, 20], [3, 30]]
+    with pytest.warns(dg.DaskGraphWarning, match="labels of x lack 'b'.*by position"):
+        graph.plot_network(x[:3], [0, 1, 2])
+
+
 @pytest.mark.parametrize("side", [5, 25])  # with and without the polish
 def test_without_positions_neighbours_are_drawn_close_and_lone_nodes_apart(side):
     path = dg.synthetic.path(side)
