@@ -89,7 +89,7 @@ def show(args: Namespace) -> Report:
 
 
 def export(args: Namespace) -> Report:
-    """Write one mode's graph as an edge list, as GraphML, or as a picture."""
+    """Write one mode's graph as an edge list, as GraphML, or as a picture of its matrix."""
     output = _location(args.output, args)
     kind = args.format or _suffix(output)
     if kind not in FORMATS:
