@@ -17,7 +17,9 @@ from daskgraph.pipeline import large_modes
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
 LAT, LON = 10, 15
-GRID = scipy.sparse.csr_array(scipy.sparse.kronsum(dg.synthetic.path(LON), dg.synthetic.path(LAT)))
+GRID = scipy.sparse.kronsum(
+    *(scipy.sparse.csr_array(dg.synthetic.path(n)) for n in (LON, LAT)), "csr"
+)
 HOW = {"sample_dims": "time", "stack": {"cell": ("lat", "lon")}, "method": "local"}
 
 

@@ -58,7 +58,7 @@ def comparable(labels: xr.DataArray) -> Labels:
 def on_one_scale(parts: list[Labels]) -> list[Labels]:
     """Turn dates into NumPy's, from whichever calendar, epoch or text. Failing that, into text."""
     if not any(labels.dtype.kind == "U" for labels in parts):
-        return parts
+        return _in_one_unit(parts)
     counted = [_counted(labels) for labels in parts]
     if None not in counted and len({each[1:3] for each in counted if each}) == 1:
         return [each[0] for each in counted if each]
@@ -67,8 +67,15 @@ def on_one_scale(parts: list[Labels]) -> list[Labels]:
     ]
     dates = [_as_dates(labels) if labels.dtype.kind == "U" else labels for labels in parts]
     if all(labels.dtype.kind == "M" for labels in dates):
-        return dates
+        return _in_one_unit(dates)
     return [_as_text(labels) if labels.dtype.kind == "M" else labels for labels in dates]
+
+
+def _in_one_unit(parts: list[Labels]) -> list[Labels]:
+    """NumPy would compare dates in their finest unit, but nanoseconds end in 2262."""
+    if len({labels.dtype for labels in parts if labels.dtype.kind == "M"}) < 2:
+        return parts
+    return [labels.astype("M8[us]") if labels.dtype.kind == "M" else labels for labels in parts]
 
 
 def _counted(labels: Labels) -> tuple[Labels, str, str, str | None, Labels] | None:
@@ -123,7 +130,7 @@ def shared_samples(first: Labels, second: Labels) -> Labels:
     first, second = on_one_scale([first, second])
     if not can_be_compared([first, second]) or not (len(first) and len(second)):
         return first[:0]
-    if first.dtype.kind in "Mm":  # nanoseconds end in 2262
+    if first.dtype.kind in "Mm":  # anything finer is rounding
         first, second = (each.astype(f"{each.dtype.kind}8[us]") for each in (first, second))
     exact = np.intersect1d(first, second)
     exact = exact[~pd.isna(exact)]
