@@ -53,7 +53,9 @@ def windows(night: xr.DataArray) -> xr.DataArray:
 def learn(night: xr.DataArray) -> Graphs:
     found, samples = {}, windows(night)
     for method, options in METHODS.items():
-        groups = samples.daskgraph.learn_groups("stage", method=method, **SETTINGS, **options)
+        # One night's graphs are only votes, so their doubts would bury the results.
+        with warnings.catch_warnings(action="ignore", category=dg.DaskGraphWarning):
+            groups = samples.daskgraph.learn_groups("stage", method=method, **SETTINGS, **options)
         for stage, mode in itertools.product(groups, MODES):
             found[method, mode, stage] = groups[stage][mode].adjacency
     return found
