@@ -14,6 +14,7 @@ from scipy.linalg import cython_blas
 
 Array = NDArray[np.float64]
 
+_SMALL = 128  # nodes, up to which NumPy's own product is the faster, by about a tenth
 _MIRRORED_ROWS = 128  # a square of them stays in cache while it is transposed
 
 _exported = LowLevelCallable.from_cython(cython_blas, "dsyrk")
@@ -27,7 +28,7 @@ _Integer = ctypes.c_int if ", int *" in _exported.signature else ctypes.c_int64
 
 
 def add_to_upper(total: Array, rows: Array, weight: float = 1.0) -> None:
-    """Add `weight * rows @ rows.T` to the upper triangle of `total`. `mirror` fills the other."""
+    """Add `weight * rows @ rows.T` to the upper triangle of `total`. `mirror` sets the other."""
     size, length = rows.shape
     if total.shape != (size, size) or total.dtype != np.float64 or not total.flags.carray:
         raise ValueError(f"BLAS needs a writable float64 total of {size} x {size}, in C order.")
@@ -36,6 +37,9 @@ def add_to_upper(total: Array, rows: Array, weight: float = 1.0) -> None:
     # BLAS reads arrays in Fortran order, so it sees those in C order transposed.
     by_column = rows.flags.f_contiguous
     rows = np.require(rows, np.float64, ["F" if by_column else "C", "A"])
+    if size <= _SMALL:
+        total += weight * (rows @ rows.T)
+        return
     n, k = ctypes.byref(_Integer(size)), ctypes.byref(_Integer(length))
     alpha, beta = ctypes.byref(ctypes.c_double(weight)), ctypes.byref(ctypes.c_double(1))
     form, stride = (b"N", n) if by_column else (b"T", k)

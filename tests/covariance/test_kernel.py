@@ -17,7 +17,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (5, 0), (300, 7)])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (5, 0), (130, 1), (130, 200), (300, 7)])
 def test_products_are_added_in_place(shape, form):
     rows = np.random.default_rng(0).integers(-9, 9, shape).astype(float)
     total = np.ones((len(rows), len(rows)))

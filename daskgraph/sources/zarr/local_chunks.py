@@ -41,28 +41,28 @@ class PlainArray(zarr.Array):
     def __getitem__(self, selection: Any) -> Any:
         if (box := as_box(selection, self.shape)) is None:
             return super().__getitem__(selection)
-        parts = split(box, self.chunks)
-        if len(parts) == 1 and shape_of(box) == self.chunks:
-            return self._read_part(box)
-        values = np.empty(shape_of(box), self.dtype)  # a view would keep a whole chunk in memory
-        for part in parts:
-            values[relative(part, [span.start for span in box])] = self._read_part(part)
+        # NumPy asks for large pages, so its array takes far fewer faults than the decoder's own.
+        values = np.empty(shape_of(box), self.dtype)
+        for part in split(box, self.chunks):
+            self._read_part(part, values[relative(part, [span.start for span in box])])
         return values
 
-    def _read_part(self, part: Box) -> NDArray[Any]:
+    def _read_part(self, part: Box, out: NDArray[Any]) -> None:
         store: Any = self.store
         position = chunk_position(part, self.chunks)
         path = store.inner.root / self.path / self.metadata.encode_chunk_key(position)
-        # NumPy asks for large pages, so its array takes far fewer faults than the decoder's own.
-        chunk = np.empty(self.chunks, self.dtype)
+        in_place = out.shape == self.chunks and out.flags.c_contiguous
+        chunk = out if in_place else np.empty(self.chunks, self.dtype)
         content = chunk.reshape(-1).view(np.uint8)
         mark = _UNWRITTEN[: len(content)]
         content[-len(mark) :] = mark
         with suppress(OSError, RuntimeError, ValueError):
             _DECODERS[type(self.compressors[0])]().decode(_read_file(path), content)
             if (content[-len(mark) :] != mark).any():
-                return chunk[relative(part, np.multiply(position, self.chunks))]
-        return np.asarray(super().__getitem__(part))
+                if not in_place:
+                    out[...] = chunk[relative(part, np.multiply(position, self.chunks))]
+                return
+        out[...] = super().__getitem__(part)
 
 
 def _read_file(path: Path) -> NDArray[np.uint8]:
