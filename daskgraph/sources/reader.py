@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.typing import NDArray
@@ -40,7 +41,8 @@ def as_plain(block: Any) -> NDArray[Any]:
     """Return a NumPy array, with NaN for any masked value."""
     if isinstance(block, np.ma.MaskedArray):
         return np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
-    return np.asarray(block)
+    # Dask cannot always tell beforehand that a chunk will be sparse.
+    return block.toarray() if scipy.sparse.issparse(block) else np.asarray(block)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -25,6 +25,11 @@ def test_sparse_arrays_and_chunks(kind):
     check(da.from_array(THIN, (50, 3)).map_blocks(kind), THIN, sample_dims=0)
 
 
+def test_sparse_chunks_that_dask_takes_for_dense():
+    chunks = da.from_array(THIN, (50, 3)).map_blocks(scipy.sparse.csr_array, meta=THIN[:0, :0])
+    check(chunks, THIN, sample_dims=0)
+
+
 def test_a_sparse_dataarray_may_leave_out_its_gaps():
     gappy = np.where(THIN, THIN, np.nan)
     data = STATIONS.copy(data=sparse.COO.from_numpy(gappy, fill_value=np.nan))
