@@ -239,5 +239,4 @@ def guard_for(array: zarr.Array) -> GuardedStore:
 
 def with_store(array: zarr.Array, store: Store) -> Any:
     """Return the same array, with the same configuration, read from another store."""
-    config = getattr(array, "config", None)  # before Zarr 3.1.6 it has no bearing on the values
-    return zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store, array.path), config)
+    return zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store, array.path), array.config)
