@@ -44,8 +44,8 @@ def flag_lines(name, parser):
             for command, inner in action.choices.items():
                 yield from flag_lines(f"{name} {command}", inner)
         else:
-            # Pythons differ on whether a list of positionals is required. All of ours are.
-            required = action.required or not action.option_strings
+            # Pythons differ on whether a list of positionals is required. Our SOURCE is.
+            required = action.required or (action.nargs == "*" and not action.option_strings)
             for flag in action.option_strings or [action.metavar]:
                 yield f"{name} {flag}" + " (required)" * required
 
