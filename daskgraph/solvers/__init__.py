@@ -1,5 +1,6 @@
 """Methods that turn one mode's covariance into a graph: matrix in, matrix out."""
 
+from daskgraph.flaws import Flaw
 from daskgraph.solvers.methods import (
     METHODS,
     Method,
@@ -12,4 +13,4 @@ from daskgraph.solvers.methods import (
 from daskgraph.solvers.mode import ModeInput
 from daskgraph.solvers.published.recovery import RecoveryConditions, recovery_conditions
 from daskgraph.solvers.solve import Solution, solve_factor, solve_modes, solve_templates
-from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.diagnostics import Diagnostics

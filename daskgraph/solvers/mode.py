@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from daskgraph.flaws import Flaw
 from daskgraph.solvers import checks, drivers, repair
 from daskgraph.solvers.problem import Array, Indices, Problem, check_semidefinite, correlations
-from daskgraph.solvers.trust.diagnostics import Flaw
 
 
 @dataclass(frozen=True, eq=False)

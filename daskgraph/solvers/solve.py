@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError, listing
+from daskgraph.flaws import Flaw
 from daskgraph.solvers import checks, drivers, log, methods
 from daskgraph.solvers.local import solve as local
 from daskgraph.solvers.mode import ModeInput, PosedMode
 from daskgraph.solvers.problem import Array, Estimate, Problem, agreement, correlations, cut
 from daskgraph.solvers.trust import flaws
-from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 from daskgraph.solvers.trust.measures import measured
 from daskgraph.solvers.trust.verdict import verdict
 

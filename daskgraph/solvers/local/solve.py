@@ -7,12 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskgraph.errors import listing
+from daskgraph.flaws import Flaw
 from daskgraph.solvers import checks
 from daskgraph.solvers.local import edges, patches, screening
 from daskgraph.solvers.local.edges import Cut, Pairs
 from daskgraph.solvers.mode import ModeInput
 from daskgraph.solvers.problem import Array, Indices, check_semidefinite, correlations
-from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 from daskgraph.solvers.trust.verdict import verdict
 
 SMALL_NODES = 64  # a mode of at most two patches gains nothing by them

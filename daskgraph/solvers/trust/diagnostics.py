@@ -4,19 +4,6 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Flaw:
-    """A reason to doubt a graph. `message` names the flaw, where it is, and the fix.
-
-    A flaw that `reproduces` would give the same false edges in both halves of the samples, so
-    their agreement says nothing about it. Any other is dropped if the halves agree closely.
-    """
-
-    kind: str
-    message: str
-    reproduces: bool
-
-
-@dataclass(frozen=True)
 class Diagnostics:
     """How a graph was found, and the reasons to doubt it. None means that it was not measured.
 

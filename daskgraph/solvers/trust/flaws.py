@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskgraph.errors import listing
+from daskgraph.flaws import Flaw
 from daskgraph.solvers import log, repair
 from daskgraph.solvers.auto.search import MAX_MISFIT
 from daskgraph.solvers.mode import PosedMode
 from daskgraph.solvers.problem import Array, Estimate, Problem, agreement
-from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 from daskgraph.solvers.trust.measures import splits_into_twins
 
 # Variances this far apart are more likely a matter of units than of the graph.

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from daskgraph.solvers.trust.diagnostics import Diagnostics, Flaw
+from daskgraph.flaws import Flaw
+from daskgraph.solvers.trust.diagnostics import Diagnostics
 
 # Halves that agree on under two edges in three leave a graph that is as much wrong as right.
 LEAST_REPRODUCIBILITY = 0.65
