@@ -1,53 +1,75 @@
 """The flaws that show in finished sums, and so also in those that were merged or saved."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 
 import numpy as np
 
 from daskgraph.cleaning import mend_effect
-from daskgraph.cleaning.detection import NOTICEABLE, UNEVEN_OVERLAP
+from daskgraph.cleaning.detection import NOTICEABLE
 from daskgraph.covariance.statistics import Statistics
-from daskgraph.covariance.sums import excess_gaps
-from daskgraph.errors import listing
+from daskgraph.covariance.sums import Array, excess_gaps
+from daskgraph.flaws import Flaw, make_flaw, place_of
 from daskgraph.labels import label_text
-from daskgraph.solvers import Flaw
-from daskgraph.solvers.problem import agreement
+from daskgraph.solvers.problem import Indices, agreement
 
+_LONG_OUTAGE = 0.2  # of the samples. Two nodes that lack as many get a false edge in both halves
 _BEYOND_CHANCE = 12.0  # a squared difference of means, in squared standard errors
 _LEAST_WITHIN = 30  # samples, from which to know how the parts vary within themselves
 
 
 def flaws_of(statistics: Statistics, mode: Hashable) -> tuple[Flaw, ...]:
-    """Return one flaw of each kind: those found while reading, and those that the sums show."""
+    """Return one flaw of each kind: those found while reading, and those that the sums show.
+
+    The mode may be a local one, which has no Gram sums.
+    """
     scope = statistics.scope
-    axis, names = scope.axis(mode), label_text(scope.labels[mode], mode, scope.sizes[mode])
-    found = {flaw.kind: flaw for flaw in statistics.flaws.get(str(mode), ())}
-    for flaw in (*_outages(statistics, axis, names), *_drift(statistics, axis, names)):
-        reproduces = flaw.reproduces or flaw.kind in found
-        found[flaw.kind] = Flaw(flaw.kind, flaw.message, reproduces)
-    return tuple(found.values())
+    axis, is_local = scope.axis(mode), mode in scope.settings.local_modes
+    flaws = {flaw.kind: flaw for flaw in statistics.flaws.get(str(mode), ())}
 
+    def place(nodes: Indices) -> str:
+        names = label_text(scope.labels[mode], mode, scope.sizes[mode])
+        return place_of([names[node] for node in nodes], len(names))
 
-def _outages(statistics: Statistics, axis: int, names: list[str]) -> Iterator[Flaw]:
-    cells, cleaned = statistics.cells, statistics.cleaning.get("cleaned", ())
-    is_unknown = cells is None and len(statistics.scope.sizes) > 1  # a mask looks like an outage
-    if is_unknown or any(sentence.startswith("outages") for sentence in cleaned):
-        return
-    excess = excess_gaps(statistics.gram_sums.counts[axis] if cells is None else cells.count, axis)
-    if len(nodes := np.flatnonzero(excess)) > 1:
-        message = (
-            f"These nodes have more gaps than the rest: {listing(names[n] for n in nodes)}. Any "
-            "that are missing at the same times may be joined by false edges. To average each "
-            'pair over the samples that both have, pass clean=True or clean=["outages"].'
+    count = _counts_that_show_outages(statistics, axis, is_local)
+    if count is not None and has_outages(count, axis):
+        excess = excess_gaps(count, axis)
+        flaws["outages"] = make_flaw(
+            "outages: local" if is_local else "outages",
+            severe="outages" in flaws or np.sort(excess)[-2] > _LONG_OUTAGE,
+            place=place(np.flatnonzero(excess)),
         )
-        yield Flaw("outages", message, bool(np.sort(excess)[-2] > 2 * UNEVEN_OVERLAP))
+    elif is_local and "outages" in flaws:  # its advice would be to mend them
+        flaws["outages"] = make_flaw("outages: local", severe=True, place="several nodes")
+    if len(shifted := _shifted_between_parts(statistics, axis)):
+        flaws["shifts"] = make_flaw("shifts: merged", place=place(shifted))
+    return tuple(flaws.values())
 
 
-def _drift(statistics: Statistics, axis: int, names: list[str]) -> Iterator[Flaw]:
-    """A trend or a cycle that is slower than the parts shows only in their different means."""
+def has_outages(count: Array, axis: int) -> bool:
+    """Whether several nodes along `axis` have more gaps than the rest. `count` is each cell's."""
+    return bool(np.count_nonzero(excess_gaps(count, axis)) > 1)
+
+
+def _counts_that_show_outages(statistics: Statistics, axis: int, is_local: bool) -> Array | None:
+    """Each cell's count of values, or None if outages were mended or cannot be told."""
+    mends = statistics.cleaning.get("mends")
+    mended = "outages" in mends["steps"] if mends else bool(statistics.gram_sums.pairs)
+    if mended and not is_local:
+        return None
+    if statistics.cells is not None:
+        return statistics.cells.count
+    # A node's count adds up its cells, so with more dimensions a mask would look like an outage.
+    return statistics.gram_sums.counts.get(axis) if len(statistics.scope.sizes) == 1 else None
+
+
+def _shifted_between_parts(statistics: Statistics, axis: int) -> Indices:
+    """The nodes whose mean differs between the merged parts, if that changes the graph.
+
+    A trend or a cycle that is slower than the parts shows in no other way.
+    """
     sums, freedom = statistics.gram_sums, statistics.scope.samples - statistics.parts
     if axis not in statistics.between_parts or freedom < _LEAST_WITHIN:
-        return
+        return np.empty(0, np.intp)
     gram, between = sums.grams[axis], statistics.between_parts[axis]
     within = np.diag(gram - between).clip(np.finfo(float).tiny)
     # A series with memory wanders: its mean has (1 + ρ) / (1 - ρ) times the variance.
@@ -58,16 +80,9 @@ def _drift(statistics: Statistics, axis: int, names: list[str]) -> Iterator[Flaw
     )
     nodes = np.flatnonzero(np.diag(between) > (NOTICEABLE + chance) * within)
     if not len(nodes):
-        return
-    values, vectors = np.linalg.eigh(
-        gram - between
-    )  # scales that have moved can leave it indefinite
+        return nodes
+    # Scales that have moved since a part was summed can leave the difference indefinite.
+    values, vectors = np.linalg.eigh(gram - between)
     versions = (gram, vectors * np.abs(values) @ vectors.T)
     edges = (mend_effect.rough_edges(each, sums.counts[axis].max()) for each in versions)
-    if agreement(*edges) < mend_effect.UNCHANGED:
-        message = (
-            "The level differs between the parts that were merged, as under a trend or a cycle, "
-            f"at these nodes: {listing(names[n] for n in nodes)}. That can give false edges. To "
-            "mend it, learn from all the samples together with clean=True."
-        )
-        yield Flaw("shifts", message, True)
+    return nodes if agreement(*edges) < mend_effect.UNCHANGED else nodes[:0]

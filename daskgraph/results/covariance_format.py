@@ -11,8 +11,8 @@ from daskgraph.covariance.merging import BLOCKS
 from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import CellSums, GramSums
+from daskgraph.flaws import Flaw
 from daskgraph.labels import decode_labels, labelled_group, storage_name
-from daskgraph.solvers import Flaw
 
 _SUMS = "~sums"  # no dimension's stored name can be this
 
@@ -114,7 +114,11 @@ def decode(tree: xr.DataTree) -> Statistics:
             for n in range(count)
         )
 
-    flaws = sums.attrs.get("flaws", {})
+    flaws, cleaning = sums.attrs.get("flaws", {}), dict(sums.attrs.get("cleaning", {}))
+    if "cleaned" in cleaning and "mends" not in cleaning:
+        # Format 2 names the steps only at the start of its sentences.
+        steps = [sentence.partition(":")[0] for sentence in cleaning["cleaned"]]
+        cleaning["mends"] = {"steps": [step for step in steps if step != "regressors"]}
     return Statistics(
         scope,
         gram_sums,
@@ -124,7 +128,7 @@ def decode(tree: xr.DataTree) -> Statistics:
         sums.attrs.get("most_blocks", asked),
         runs("half", sums.attrs.get("halves", 0)),
         {mode: tuple(Flaw(**fields) for fields in each) for mode, each in flaws.items()},
-        sums.attrs.get("cleaning", {}),
+        cleaning,
         parts=sums.attrs.get("parts", 1),
         between_parts=by_axis("between_parts"),
     )

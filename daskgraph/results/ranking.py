@@ -7,6 +7,7 @@ import scipy.sparse
 import xarray as xr
 
 from daskgraph.errors import InputError
+from daskgraph.flaws import make_flaw
 from daskgraph.runtime.scheduler import warn
 from daskgraph.solvers import Diagnostics
 from daskgraph.sparse_matrices import as_sparse, lazy_dense, stored_sparse
@@ -37,9 +38,6 @@ def recut(found: Diagnostics, n_edges: int, n_before: int) -> Diagnostics:
     found = replace(found, reason=found.reason + cut)
     if n_edges <= _TOO_DENSE * n_before:
         return found
-    message = (
-        f"Only {n_before:,} of these {n_edges:,} pairs stood out as edges, so many may be false "
-        "and the graph is not to be trusted."
-    )
-    flaws, warnings = (*(found.flaws or ()), "too dense"), (message, *found.warnings)
+    flaw = make_flaw("too dense", before=n_before, after=n_edges)
+    flaws, warnings = (*(found.flaws or ()), flaw.kind), (flaw.message, *found.warnings)
     return replace(found, trusted=False, flaws=flaws, warnings=warnings)

@@ -159,11 +159,11 @@ def test_an_outage_is_named_but_scattered_gaps_and_a_mask_are_not():
     data[:, :2, :2] = np.nan
     assert not learn(data)["lat"].diagnostics.warnings
     data[:500, [1, 4]] = np.nan
-    with pytest.warns(dg.DaskGraphWarning, match="lat: These nodes have more gaps") as caught:
+    with pytest.warns(dg.DaskGraphWarning, match="lat: There are outages") as caught:
         graphs = learn(data, modes="lat")
     names = ", ".join(repr(str(label)) for label in data.lat.values[[1, 4]])
-    assert f"the rest: {names}." in str(caught[-1].message)
-    assert "more gaps" in graphs["lat"].diagnostics.warnings[-1]
+    assert f"at nodes {names}." in str(caught[-1].message)
+    assert "outages" in graphs["lat"].diagnostics.warnings[-1]
 
 
 def test_no_edge_of_noise_is_stable():
