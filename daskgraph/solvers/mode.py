@@ -97,6 +97,7 @@ class PosedMode:
 
 def _pose(matrix: Array, counts: Sequence[float | None], repairs: bool) -> tuple[Problem, bool]:
     """The problem, and whether its covariance was singular."""
+    matrix = repair.with_exact_zero_sum(matrix)
     if not repairs:
         problem = Problem.of_covariance(matrix, *counts)
         return problem, problem.n_null > 0

@@ -19,6 +19,10 @@ Scalar = TypeVar("Scalar", bound=np.generic)
 EXACT_SAMPLES = 1e10
 # An eigenvalue under this share of the largest is zero, to the precision of a float64 covariance.
 NO_EIGENVALUE = 1e-14
+# Rounded data leave a null direction some variance, but this many times less than the next has.
+# A filter can come nearly as close to zero by chance, but hardly in a direction that adds up all
+# nodes with one sign, as a reference does.
+NULL_GAP, NULL_GAP_OF_SUM = 1e6, 1e4
 # Loose enough for a matrix that was computed or stored in float32.
 FLOAT32_ERROR = 1e-5
 # The median absolute value of standard normal noise.
@@ -56,7 +60,8 @@ class Problem:
         matrix /= np.diag(matrix).mean()
         eigenvalues, templates = np.linalg.eigh(matrix)
         check_semidefinite(eigenvalues)
-        if n_null := _count_null(eigenvalues) if len(matrix) >= 3 else 0:
+        n_null = _count_null(matrix, eigenvalues, templates) if len(matrix) >= 3 else 0
+        if n_null:
             # A smaller ridge would let the null space, of which the data say nothing, dominate
             # log C. A larger one would blur the small eigenvalues, which say most about neighbours.
             ridge = eigenvalues[n_null]
@@ -182,7 +187,14 @@ def check_semidefinite(eigenvalues: Array) -> None:
         )
 
 
-def _count_null(eigenvalues: Array) -> int:
+def _count_null(covariance: Array, eigenvalues: Array, templates: Array) -> int:
+    """The number of directions whose variance is only rounding, of the matrix or of the data."""
     # A negative eigenvalue shows how large the rounding errors are.
     rounding = max(NO_EIGENVALUE * eigenvalues[-1], -10 * eigenvalues[0])
-    return int(np.count_nonzero(eigenvalues <= rounding))
+    gaps = np.full(len(eigenvalues) - 1, NULL_GAP)
+    if templates[:, 0].min() * templates[:, 0].max() > 0:
+        gaps[0] = NULL_GAP_OF_SUM
+    # A node in small units also leaves a gap, so a null direction must be quieter than any node.
+    next_up = np.minimum(eigenvalues[1:], np.diag(covariance).min())
+    is_null = eigenvalues[:-1] <= np.maximum(rounding, next_up / gaps)
+    return int(np.flatnonzero(is_null).max(initial=-1)) + 1

@@ -9,7 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from daskgraph.solvers.problem import Array, Indices, Problem, correlations, pairs
+from daskgraph.solvers.problem import (
+    Array,
+    Indices,
+    Problem,
+    check_semidefinite,
+    correlations,
+    pairs,
+)
 
 # No filter spreads the variances this far, and the small eigenvalues would be lost to rounding.
 OTHER_UNITS = 1e6
@@ -21,6 +28,9 @@ FEWEST_SAMPLES_FOR_COPIES = 10
 FEW_SAMPLES = 2
 # A reference, a few interpolated channels and a few removed artefacts leave most directions whole.
 MOST_NULL_SHARE = 1 / 4
+# The nodes sum to zero if their sum varies this many times less than any other direction. In a
+# smooth field other directions hold only rounding too, so the quietest node is a second yardstick.
+SUM_BELOW_DIRECTIONS, SUM_BELOW_NODES = 20, 1000
 
 
 def originals(covariance: Array, n_samples: float | None) -> Indices:
@@ -41,6 +51,21 @@ def originals(covariance: Array, n_samples: float | None) -> Indices:
     beyond = np.where(together, np.inf, distances).min(axis=1)
     smooth = np.isin(groups, groups[within > COPY_DISTANCE * beyond])
     return np.where(smooth, np.arange(len(groups)), together.argmax(axis=1))
+
+
+def with_exact_zero_sum(covariance: Array) -> Array:
+    """If the nodes sum to zero but for their rounding, take that rounding out of the sum."""
+    if len(covariance) < 3:
+        return covariance
+    means = (covariance / len(covariance)).sum(axis=0)
+    of_sum, quietest = means.sum(), np.diag(covariance).min()
+    if of_sum > quietest / SUM_BELOW_DIRECTIONS:  # the usual case, which needs no eigenvalues
+        return covariance
+    eigenvalues = np.linalg.eigvalsh(covariance).astype(float)
+    check_semidefinite(eigenvalues)
+    if of_sum > max(eigenvalues[1] / SUM_BELOW_DIRECTIONS, quietest / SUM_BELOW_NODES):
+        return covariance
+    return covariance - np.add.outer(means, means) + means.mean()
 
 
 def rescaled(covariance: Array, *counts: float | None) -> Problem:
