@@ -14,6 +14,7 @@ from daskgraph.errors import InputError
 from daskgraph.labels import rows_of_nodes
 from daskgraph.product.alignment import node_axis, node_order
 from daskgraph.product.kinds import adjacency_matrix
+from daskgraph.solvers.problem import agreement
 
 __all__ = ["auc", "edge_error", "f1"]
 
@@ -39,9 +40,8 @@ def f1(truth: Any, learned: Any) -> float:
     >>> dg.metrics.f1(dg.synthetic.path(3), dg.synthetic.ring(3))  # one edge too many
     0.8
     """
-    true, found = (weights > 0 for weights in _pairs(truth, learned)[:2])
-    total = true.sum() + found.sum()
-    return float(2 * (true & found).sum() / total) if total else 1.0
+    true, estimated = (weights > 0 for weights in _pairs(truth, learned)[:2])
+    return agreement(true, estimated) if true.any() or estimated.any() else 1.0
 
 
 def edge_error(truth: Any, learned: Any) -> float:
@@ -64,10 +64,10 @@ def edge_error(truth: Any, learned: Any) -> float:
     >>> dg.metrics.edge_error(dg.synthetic.path(3), dg.synthetic.ring(3))
     0.5
     """
-    true, found = (w / (w.max(initial=0) or 1) for w in _pairs(truth, learned)[:2])
+    true, estimated = (w / (w.max(initial=0) or 1) for w in _pairs(truth, learned)[:2])
     if not true.any():
         raise InputError("The true graph has no edges, so a relative error is not defined.")
-    return float(((true - found) ** 2).sum() / (true**2).sum())
+    return float(((true - estimated) ** 2).sum() / (true**2).sum())
 
 
 def auc(truth: Any, learned: Any) -> float:
@@ -92,15 +92,15 @@ def auc(truth: Any, learned: Any) -> float:
     >>> dg.metrics.auc(dg.synthetic.path(3), learned)
     1.0
     """
-    true, found, empty = _pairs(truth, learned)
+    true, estimated, empty = _pairs(truth, learned)
     edges, others = int((true > 0).sum()), int((true <= 0).sum()) + empty
     if not (edges and others):
         raise InputError(
             f"The AUC needs edges and non-edges, but the true graph has {edges} and {others}."
         )
-    rivals = np.sort(found[true <= 0])
-    beaten = sum(rivals.searchsorted(found[true > 0], side).sum() for side in ("left", "right"))
-    beaten += empty * int((np.sign(found[true > 0]) + 1).sum())
+    rivals = np.sort(estimated[true <= 0])
+    beaten = sum(rivals.searchsorted(estimated[true > 0], side).sum() for side in ("left", "right"))
+    beaten += empty * int((np.sign(estimated[true > 0]) + 1).sum())
     return float(beaten / (2 * edges * others))
 
 
@@ -111,10 +111,10 @@ def _pairs(truth: Any, learned: Any) -> tuple[np.ndarray, np.ndarray, int]:
     """
     truth, learned = getattr(truth, "adjacency", truth), getattr(learned, "adjacency", learned)
     true = scipy.sparse.csr_array(adjacency_matrix(truth, "true graph"))
-    found = scipy.sparse.csr_array(adjacency_matrix(learned, "learned graph"))
-    if (size := true.shape[0]) != found.shape[0]:
+    estimated = scipy.sparse.csr_array(adjacency_matrix(learned, "learned graph"))
+    if (size := true.shape[0]) != estimated.shape[0]:
         raise InputError(
-            f"The true graph has {size} nodes and the learned one {found.shape[0]}. "
+            f"The true graph has {size} nodes and the learned one {estimated.shape[0]}. "
             "Compare graphs of the same mode."
         )
     if isinstance(truth, xr.DataArray) and isinstance(learned, xr.DataArray):
@@ -122,13 +122,13 @@ def _pairs(truth: Any, learned: Any) -> tuple[np.ndarray, np.ndarray, int]:
     else:
         order = rows_of_nodes(truth, learned, "the true graph")
     true = true[order][:, order]
-    both = scipy.sparse.triu(true + 1j * found, 1).data  # one entry holds the two weights
+    both = scipy.sparse.triu(true + 1j * estimated, 1).data  # one entry holds the two weights
     return both.real, both.imag, size * (size - 1) // 2 - len(both)
 
 
-def _true_order(true: xr.DataArray, found: xr.DataArray) -> np.ndarray:
+def _true_order(true: xr.DataArray, estimated: xr.DataArray) -> np.ndarray:
     try:
-        return node_order(found.rename({found.dims[0]: true.dims[0]}), true)
+        return node_order(estimated.rename({estimated.dims[0]: true.dims[0]}), true)
     except InputError as error:
         raise InputError(
             f"The two graphs label the nodes of {true.dims[0]!r} differently. "

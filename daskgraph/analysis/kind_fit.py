@@ -44,14 +44,15 @@ class LogVariances:
 
     @classmethod
     def sample(cls, logs: np.ndarray) -> "LogVariances":
-        """All the cells, or for a large product a sample that favours the telling ones."""
+        """All the cells, or for a large product a sample that favours the unusual variances."""
         count = max(ENOUGH_CELLS, CELLS_PER_NODE * sum(logs.shape))
         if logs.size <= count:
             chosen = np.arange(logs.size)
         else:
             rng, squares = np.random.default_rng(0), (logs - np.median(logs)) ** 2
             draws = [
-                rng.choice(n, count, p=_interest(squares, k)) for k, n in enumerate(logs.shape)
+                rng.choice(n, count, p=_chances_of_slices(squares, k))
+                for k, n in enumerate(logs.shape)
             ]
             chosen = np.unique(np.ravel_multi_index(draws, logs.shape))
         indices = np.unravel_index(chosen, logs.shape)
@@ -61,12 +62,12 @@ class LogVariances:
     def pieces(self) -> int:
         return int(np.clip(len(self.logs) // CELLS_PER_PIECE, 1, MAX_PIECES))
 
-    def spread(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
+    def at_cells(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """Each mode's value at each cell."""
         return np.array([vector[at] for vector, at in zip(vectors, self.indices, strict=True)])
 
 
-def _interest(squares: np.ndarray, axis: int) -> np.ndarray:
+def _chances_of_slices(squares: np.ndarray, axis: int) -> np.ndarray:
     """Half uniform, and half by how far a slice strays: most of a product's spectrum is near 0."""
     strays = np.moveaxis(squares, axis, 0).mean(axis=tuple(range(1, squares.ndim)))
     strays -= strays.min()
@@ -79,7 +80,7 @@ def fit_scales(
 ) -> KindFit:
     """Fit with the factors' own eigenvalues, which are known but for one scale per factor."""
     cells = LogVariances.sample(logs)
-    eigenvalues, n_modes = cells.spread(spectra), len(spectra)
+    eigenvalues, n_modes = cells.at_cells(spectra), len(spectra)
     # Only ratios matter to a Cartesian product, and no scale matters to a Kronecker one.
     n_free = {"cartesian": n_modes - 1, "kronecker": 0, "strong": n_modes}[kind]
 
@@ -144,7 +145,7 @@ def _alternate(
     best = (math.inf, vectors)
     for sweep in range(SWEEPS):
         for mode, index in enumerate(cells.indices):
-            values = cells.spread(vectors)
+            values = cells.at_cells(vectors)
             combined = values.sum(axis=0) if kind == "cartesian" else values.prod(axis=0)
             curve = _spline(combined, cells.logs, 1 if sweep < STIFF_SWEEPS else cells.pieces)
             residuals, slopes = cells.logs - curve(combined), curve(combined, 1)
@@ -155,12 +156,12 @@ def _alternate(
             stiffness = np.bincount(index, slopes**2, len(old))
             stiffness += stiffness.mean() / 20 or 1
             step = np.bincount(index, slopes * residuals, len(old)) / stiffness
-            new = _admissible(kind, old + step.clip(-old.std() / 2, old.std() / 2), sizes[mode])
+            new = _constrained(kind, old + step.clip(-old.std() / 2, old.std() / 2), sizes[mode])
             vectors = [*vectors[:mode], new, *vectors[mode + 1 :]]
     return best
 
 
-def _admissible(kind: str, vector: np.ndarray, size: float) -> np.ndarray:
+def _constrained(kind: str, vector: np.ndarray, size: float) -> np.ndarray:
     if kind == "cartesian":
         return vector
     centred = vector - vector.mean()

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy.optimize import minimize_scalar
 
+from daskgraph.solvers.problem import leading_directions
 from daskgraph.streaming.batches import Array, Indices
 
 MOST_CYCLES = 6  # a day and a year, with two overtones each
@@ -72,7 +73,7 @@ def _sharp_peaks(bins: Indices, power: Array, beside: Array, length: int) -> Ind
 
 def _leading_components(signals: Array) -> Array:
     """Mixtures of the cells in which whatever they share is strong, by two power iterations."""
-    weights = np.random.default_rng(0).standard_normal((signals.shape[1], _COMPONENTS))
-    for _ in range(2):
-        weights = np.linalg.qr(signals.T @ (signals @ weights))[0]
+    weights = leading_directions(
+        lambda w: signals.T @ (signals @ w), signals.shape[1], _COMPONENTS, 2
+    )
     return signals @ weights

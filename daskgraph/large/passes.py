@@ -13,6 +13,7 @@ from daskgraph.large.fibres import Fibres
 from daskgraph.large.patch_sums import MOST_HELD, PatchSums
 from daskgraph.large.screen_tasks import Screened, add_screening, bands_of
 from daskgraph.runtime.scheduler import count_cores, run
+from daskgraph.solvers.checks import NO_VARIANCE
 from daskgraph.solvers.local.edges import Pairs, select
 from daskgraph.solvers.local.patches import triangle_size
 from daskgraph.solvers.local.screening import CANDIDATES
@@ -32,7 +33,6 @@ MOST_MISSED = 0.02  # of the edges, beyond which screening is repeated on a larg
 GROWTH = 4  # of the sketch, which halves its error
 # Measured, in operations of BLAS in float64: for a pair and a bucket, a patch, and its every fibre.
 SCREENING_COST, SOLVE_COST, FIBRE_COST = 0.6, 3e6, 3e3
-NO_VARIANCE = 1e-26  # of the squared mean: what rounding leaves of a constant
 
 
 @dataclass(frozen=True, repr=False, eq=False)

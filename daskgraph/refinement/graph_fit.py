@@ -12,15 +12,15 @@ from daskgraph.refinement.summaries import Sums
 from daskgraph.refinement.weights import (
     Frequencies,
     Weighting,
+    informative_weights,
     kronecker_weights,
     larger_side,
-    telling_weights,
 )
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.solvers import Diagnostics, ModeInput, log
 from daskgraph.solvers.auto.choice import STRONG
-from daskgraph.solvers.auto.model import EdgeList, Model
+from daskgraph.solvers.auto.model import Model, best_model
 from daskgraph.solvers.auto.search import MAX_MISFIT
 from daskgraph.solvers.mode import PosedMode
 from daskgraph.solvers.problem import Array, Problem
@@ -88,8 +88,7 @@ def _model(posed: PosedMode, graph: FactorGraph) -> Model | None:
     weights = graph.adjacency.values[np.ix_(posed.live, posed.live)]
     if problem.size < 3 or not weights.any():
         return None
-    models = (Model(problem, EdgeList.of(weights, laplacian)) for laplacian in (False, True))
-    return min(models, key=lambda model: model.score)
+    return best_model(problem, weights)
 
 
 def _on_all_nodes(posed: PosedMode, values: Array, vectors: Array) -> Frequencies:
@@ -102,11 +101,12 @@ def choose_weighting(
     firsts: Mapping[int, Candidate], starts: Mapping[int, Frequencies], survey: Sums
 ) -> Weighting:
     """Weigh by the power that the survey found, unless it shows the first graphs to be misled."""
-    if terms := _cancelled_terms(firsts, survey):
-        found = kronecker_weights([each.values for each in terms.values()])
+    terms = _cancelled_terms(firsts, survey)
+    if terms:
+        by_mode = kronecker_weights([each.values for each in terms.values()])
     else:
-        found = telling_weights(survey["squares"], [each.values for each in starts.values()])
-    pairs = zip(firsts, found, strict=True)
+        by_mode = informative_weights(survey["squares"], [each.values for each in starts.values()])
+    pairs = zip(firsts, by_mode, strict=True)
     weights = {k: each for k, each in pairs if each.any() and firsts[k].posed.problem.size >= 3}
     return Weighting(terms or starts, weights, bool(terms))
 
@@ -125,9 +125,9 @@ def _cancelled_terms(firsts: Mapping[int, Candidate], survey: Sums) -> dict[int,
             return {}
         term, size, noise = _excess(summed.problem, plain.problem)
         edges = first.graph.adjacency.values[np.ix_(plain.live, plain.live)] > 0
-        is_known = np.square(term[edges]).sum() > np.square(term[~edges]).sum()
+        graph_has_term = np.square(term[edges]).sum() > np.square(term[~edges]).sum()
         if size > max(_CLEAR_OF_NOISE * noise, noise + _LEAST_SHARE):
-            is_misled |= first.graph.diagnostics.ambiguous or not is_known
+            is_misled |= first.graph.diagnostics.ambiguous or not graph_has_term
         # A mode without such a term, as of independent repeats, must count alike throughout.
         has_term = size > _ABOVE_NOISE * noise
         terms[axis] = _on_all_nodes(plain, *np.linalg.eigh(term if has_term else np.eye(len(term))))
@@ -162,7 +162,7 @@ def objection(second: Candidate, first: Candidate, is_kronecker: bool) -> str | 
     return None if lead > 0 else "it explains the data at least as well as the second"
 
 
-def could_gain(found: Diagnostics) -> bool:
+def could_gain(diagnostics: Diagnostics) -> bool:
     """Whether a graph is doubted only for lack of evidence, on data that a filter may explain."""
-    may_fit = found.stationary or (found.misfit or 0) <= MAX_MISFIT
-    return bool(found.flaws and set(found.flaws) <= _FLAWS_OF_WEAK_EVIDENCE and may_fit)
+    may_fit = diagnostics.stationary or (diagnostics.misfit or 0) <= MAX_MISFIT
+    return bool(diagnostics.flaws and set(diagnostics.flaws) <= _FLAWS_OF_WEAK_EVIDENCE and may_fit)

@@ -20,7 +20,7 @@ _NOISE_MARGIN = 2
 # A fitted power is kept above this share of its separable part, so that no weight can explode.
 _LEAST_SHARE = 0.3
 # Frequencies under this share of the strongest one's variance hold rounding, or nothing.
-_NO_VARIANCE = 1e-10
+_EMPTY_FREQUENCY = 1e-10
 # Weights that promise less than this many times the information are not worth a read.
 _LEAST_GAIN = 1.05
 
@@ -42,25 +42,27 @@ class Weighting:
     is_kronecker: bool
 
 
-def telling_weights(variances: Array, spectra: Sequence[Array]) -> list[Array]:
+def informative_weights(variances: Array, spectra: Sequence[Array]) -> list[Array]:
     """Return each mode's weights, which are all zero if equal weights would do about as well.
 
     `variances` has one axis for each mode's frequencies. A frequency of the other modes counts by
     how strongly the power there varies along this mode, over the power itself.
     """
-    power = _smoothed((variances / (variances.max() or 1)).clip(_NO_VARIANCE**2), spectra)
-    found = []
+    power = _smoothed((variances / (variances.max() or 1)).clip(_EMPTY_FREQUENCY**2), spectra)
+    weights = []
     for axis in range(power.ndim):
         level = power.mean(axis, keepdims=True)
         contrast = np.moveaxis(power / level - 1, axis, 0).reshape(power.shape[axis], -1)
         pattern = np.linalg.eigh(contrast @ contrast.T)[1][:, -1]
         strength = (pattern @ contrast).reshape(level.shape)
-        strength *= level > _NO_VARIANCE * level.max()
+        strength *= level > _EMPTY_FREQUENCY * level.max()
         # The pattern's sign is arbitrary, and only frequencies of one sign can be added up.
-        telling = larger_side(strength)
+        contribution = larger_side(strength)
         plain = np.vdot(strength, level) ** 2 / np.vdot(level, level)
-        found.append(telling / level * (np.vdot(telling, telling) > _LEAST_GAIN * plain))
-    return found
+        weights.append(
+            contribution / level * (np.vdot(contribution, contribution) > _LEAST_GAIN * plain)
+        )
+    return weights
 
 
 def kronecker_weights(spectra: Sequence[Array]) -> list[Array]:
@@ -84,7 +86,7 @@ def _smoothed(variances: Array, spectra: Sequence[Array]) -> Array:
     """Return the product of each mode's own spectrum, times a polynomial for what that leaves."""
     axes = range(variances.ndim)
     margins = [variances.mean(tuple(k for k in axes if k != axis)) for axis in axes]
-    separable = _outer([(each / each.mean()).clip(_NO_VARIANCE) for each in margins])
+    separable = _outer([(each / each.mean()).clip(_EMPTY_FREQUENCY) for each in margins])
     rest = variances / (separable * variances.mean()) - 1
     powers = [np.vander(each / (np.abs(each).max() or 1), _DEGREE + 1, True) for each in spectra]
     polynomials = [np.linalg.qr(each)[0] for each in powers]

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from daskgraph.errors import InputError, InputTypeError
 from daskgraph.solvers.problem import FLOAT32_ERROR, Array, Mask, check_semidefinite
 
-# A variance under this share of the largest is what rounding leaves of a constant.
+# A variance under this share of the largest, or of the squared mean, is what rounding
+# leaves of a constant.
 NO_VARIANCE = 1e-24
 
 

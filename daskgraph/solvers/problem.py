@@ -163,7 +163,15 @@ def correlations(covariance: Array) -> Array:
     return covariance / deviations / deviations[:, None]
 
 
-def agreement(first: Array, second: Array) -> float:
+def leading_directions(times: Callable[[Array], Array], size: int, count: int, steps: int) -> Array:
+    """Orthonormal columns near the leading eigenvectors of the matrix that `times` applies."""
+    basis = np.random.default_rng(0).standard_normal((size, count))
+    for _ in range(steps):
+        basis = np.linalg.qr(times(basis))[0]
+    return basis
+
+
+def agreement(first: Array | Mask, second: Array | Mask) -> float:
     """The F1 score between the edges of two graphs. Two empty ones agree on nothing."""
     total = int(np.count_nonzero(first) + np.count_nonzero(second))
     return float(2 * np.count_nonzero(np.logical_and(first, second)) / max(total, 1))

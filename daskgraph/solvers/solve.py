@@ -50,21 +50,21 @@ def solve_modes(
     `report` is told now and then what share of its limit of work an iterative method has spent.
     """
     methods.check_method(method, options)
-    found = [_by_patches(mode, method) for mode in modes]
-    rest = [mode for mode, solution in zip(modes, found, strict=True) if solution is None]
+    by_local = [_by_patches(mode, method) for mode in modes]
+    rest = [mode for mode, solution in zip(modes, by_local, strict=True) if solution is None]
     whole = iter(_solve_whole(rest, "auto" if method == "local" else method, options, report))
-    return [solution or next(whole) for solution in found]
+    return [solution or next(whole) for solution in by_local]
 
 
 def _by_patches(mode: ModeInput, method: str) -> Solution | None:
     """The local solve's graph, if it was asked for, or if "auto" has too few fibres for others."""
     if not local.suits(mode, method):
         return None
-    found = local.solve_covariance(mode, method)
-    faint = not found.diagnostics.significant and found.scores.shape[0] <= MOST_GUESSED_NODES
+    graph = local.solve_covariance(mode, method)
+    faint = not graph.diagnostics.significant and graph.scores.shape[0] <= MOST_GUESSED_NODES
     if method == "auto" and faint:
         return None
-    return Solution(found.adjacency.toarray(), found.diagnostics, found.scores.toarray())
+    return Solution(graph.adjacency.toarray(), graph.diagnostics, graph.scores.toarray())
 
 
 def _solve_whole(
@@ -76,7 +76,8 @@ def _solve_whole(
     posed = [PosedMode.of(mode, method == "auto", report) for mode in modes]
     estimates = _estimates([mode.problem for mode in posed], method, options)
     counts = [_count_drivers(*each) for each in zip(posed, estimates, strict=True)]
-    if removed := [at for at, mode in enumerate(modes) if mode.remove_drivers and counts[at]]:
+    removed = [at for at, mode in enumerate(modes) if mode.remove_drivers and counts[at]]
+    if removed:
         for at in removed:
             posed[at], counts[at] = posed[at].without_drivers(counts[at]), 0
         estimates = _estimates([mode.problem for mode in posed], method, options)
@@ -115,20 +116,20 @@ def solve_templates(
     problem = Problem.of_templates(checks.checked_templates(templates))
     checks.checked_labels(labels, problem.size)
     (estimate,) = _estimates([problem], used, options)
-    found = _described(method, estimate)
-    found = verdict(found, list(flaws.of_solve(found, estimate)))
-    return Solution(estimate.weights, found, estimate.scores)
+    diagnostics = _described(method, estimate)
+    diagnostics = verdict(diagnostics, list(flaws.of_solve(diagnostics, estimate)))
+    return Solution(estimate.weights, diagnostics, estimate.scores)
 
 
 def _estimates(problems: list[Problem], method: str, options: Mapping[str, Any]) -> list[Estimate]:
     """Modes of two nodes get the trivial graph, but stay in a model that the others share."""
     solver = methods.solver(method)
     if not solver.joint:
-        found = {at: solver.solve(p, **options) for at, p in enumerate(problems) if p.size >= 3}
+        solved = {at: solver.solve(p, **options) for at, p in enumerate(problems) if p.size >= 3}
     elif any(problem.size >= 3 for problem in problems):
         shared = {at: problem for at, problem in enumerate(problems) if problem.size > 1}
-        found = dict(zip(shared, solver.solve(list(shared.values()), **options), strict=True))
-    return [_scaled(found[at]) if p.size >= 3 else _trivial(p) for at, p in enumerate(problems)]
+        solved = dict(zip(shared, solver.solve(list(shared.values()), **options), strict=True))
+    return [_scaled(solved[at]) if p.size >= 3 else _trivial(p) for at, p in enumerate(problems)]
 
 
 def _trivial(problem: Problem) -> Estimate:
@@ -158,13 +159,13 @@ def _reproducibilities(
     Each half is solved from its own covariance. A start from the graph of all the samples would
     carry that graph's false edges into both.
     """
-    found: list[float | None] = [None] * len(modes)
+    agreements: list[float | None] = [None] * len(modes)
     halves = {at: pair for at, mode in enumerate(modes) if (pair := mode.halves())}
     if method == "auto":
         for at, pair in halves.items():
             for way in estimates[at].ways:
-                if (found[at] or 0) < AGREES_ENOUGH:
-                    found[at] = max(found[at] or 0.0, agreement(*map(way, pair)))
+                if (agreements[at] or 0) < AGREES_ENOUGH:
+                    agreements[at] = max(agreements[at] or 0.0, agreement(*map(way, pair)))
     elif halves:
         with contextlib.suppress(InputError):  # an epsilon that suits the whole may not suit a half
             sides = [
@@ -172,8 +173,8 @@ def _reproducibilities(
                 for side in zip(*halves.values(), strict=True)
             ]
             for at, first, second in zip(halves, *sides, strict=True):
-                found[at] = agreement(first.weights, second.weights)
-    return found
+                agreements[at] = agreement(first.weights, second.weights)
+    return agreements
 
 
 def _described(method: str, estimate: Estimate) -> Diagnostics:
@@ -193,7 +194,7 @@ def _solution(
     method: str, mode: PosedMode, estimate: Estimate, reproducibility: float | None, n_drivers: int
 ) -> Solution:
     problem, scores = mode.problem, estimate.scores
-    found = replace(
+    diagnostics = replace(
         _described(method, estimate),
         n_samples=problem.n_samples,
         n_effective=problem.n_effective,
@@ -204,16 +205,21 @@ def _solution(
     remarks: list[Flaw | str] = [*mode.given.flaws, *flaws.of_drivers(n_drivers)]
     if problem.size >= 3:
         entries = log.logarithm(problem)
-        found = measured(found, problem, estimate, entries)
-        remarks += [*flaws.of_noise(found, estimate), *flaws.of_model(found, problem, estimate)]
+        diagnostics = measured(diagnostics, problem, estimate, entries)
+        remarks += [
+            *flaws.of_noise(diagnostics, estimate),
+            *flaws.of_model(diagnostics, problem, estimate),
+        ]
         scores = _without_ties(scores, entries)
-    if count := mode.drivers_removed:
+    count = mode.drivers_removed
+    if count:
         removal = f" First, {count} hidden driver{'s were' if count > 1 else ' was'} removed."
-        found = replace(found, reason=found.reason + removal)
-    found = verdict(
-        found, [*remarks, *flaws.of_solve(found, estimate), *flaws.of_nodes(found, mode)]
+        diagnostics = replace(diagnostics, reason=diagnostics.reason + removal)
+    diagnostics = verdict(
+        diagnostics,
+        [*remarks, *flaws.of_solve(diagnostics, estimate), *flaws.of_nodes(diagnostics, mode)],
     )
-    return Solution(mode.on_all_nodes(estimate.weights), found, mode.on_all_nodes(scores))
+    return Solution(mode.on_all_nodes(estimate.weights), diagnostics, mode.on_all_nodes(scores))
 
 
 def _without_ties(scores: Array, entries: Array) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.special import bdtrc, ndtri
 
+from daskgraph.solvers import problem
 from daskgraph.solvers.local.screening import Patches
 from daskgraph.solvers.log import INDIRECT
 from daskgraph.solvers.problem import Mask
@@ -108,7 +109,7 @@ def agreement(halves: Sequence[Pairs], heaviest: Values, n_fibres: float) -> flo
     for half in halves:
         clear, heavy, _ = _clear_and_heavy(half, heaviest, n_fibres / 2)
         found.append(clear & heavy & (half.scores > 0))
-    return float(2 * (found[0] & found[1]).sum() / max(found[0].sum() + found[1].sum(), 1))
+    return problem.agreement(*found)
 
 
 def _clear_and_heavy(

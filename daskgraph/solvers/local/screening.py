@@ -8,7 +8,7 @@ the same way.
 import numpy as np
 from numpy.typing import NDArray
 
-from daskgraph.solvers.problem import Array
+from daskgraph.solvers.problem import Array, leading_directions
 
 Rows = NDArray[np.float32]  # one row per node, whose inner products are the correlations
 Candidates = NDArray[np.int64]  # one row per node, in no order
@@ -39,9 +39,7 @@ def common_directions(gram: NDArray[np.floating], n_nodes: int, n_fibres: float 
 
     `gram` is the correlation matrix, or any matrix whose eigenvalues are in the same proportions.
     """
-    basis = np.random.default_rng(0).standard_normal((len(gram), 2 * MOST_COMMON_SIGNALS))
-    for _ in range(POWER_STEPS):
-        basis = np.linalg.qr(gram @ basis)[0]
+    basis = leading_directions(gram.dot, len(gram), 2 * MOST_COMMON_SIGNALS, POWER_STEPS)
     values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
     # Twice the largest share that noise gives (Marchenko and Pastur 1967).
     noise = 2 * (n_nodes**-0.5 + (n_fibres or np.inf) ** -0.5) ** 2
