@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskgraph.covariance import counted_samples, fibre_sums
+from daskgraph.covariance.reordering import scope_in_order, statistics_in_order
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import Array, CellSums, GramSums, mode_gram
 from daskgraph.errors import InputError
@@ -24,6 +25,9 @@ CLEANED_AS_A_WHOLE = (
 
 def check_mergeable(mine: Scope, theirs: Scope) -> None:
     """Refuse sums of other data or options, or of samples that were already counted."""
+    for scope in (mine, theirs):
+        _check_not_independent(scope)
+    theirs = scope_in_order(theirs, mine)
     differences = list(_differences(mine, theirs))[:3]
     if differences:
         raise InputError(
@@ -41,6 +45,14 @@ def check_mergeable(mine: Scope, theirs: Scope) -> None:
             f"{math.prod(map(len, shared)):,} samples are in both covariances, starting with "
             f"{first}, and would count twice. Leave them out of one. If they are different "
             "samples with the same labels, drop or change that coordinate."
+        )
+
+
+def _check_not_independent(scope: Scope) -> None:
+    if "independent" in scope.settings.describe():
+        raise InputError(
+            "Covariances made with independent= cannot be merged or added to, because each member "
+            "is centred on the mean of all its samples. Compute them from all samples together."
         )
 
 
@@ -73,6 +85,7 @@ def _facts(scope: Scope) -> dict[str, object]:
 
 def check_can_grow(statistics: Statistics) -> None:
     """Refuse sums that could not follow a move of the cells' means and deviations."""
+    _check_not_independent(statistics.scope)
     if cleaned := statistics.cleaning.get("cleaned"):
         raise InputError(f"These covariances were cleaned ({cleaned[0]}). {CLEANED_AS_A_WHOLE}")
     if statistics.cells is None or statistics.shared or statistics.gram_sums.fibres:
@@ -89,6 +102,7 @@ def check_can_grow(statistics: Statistics) -> None:
 def merge(mine: Statistics, theirs: Statistics) -> Statistics:
     """Return the statistics that one pass over both sets of samples would give."""
     check_mergeable(mine.scope, theirs.scope)
+    theirs = statistics_in_order(theirs, mine.scope)
     parts = (mine, theirs)
     for part in parts:
         check_can_grow(part)

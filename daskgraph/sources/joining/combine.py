@@ -19,7 +19,7 @@ from daskgraph.sources.joining.nodes import node_differences, same_labels
 from daskgraph.sources.joining.samples import sample_labels
 from daskgraph.sources.joining.units import same_units
 from daskgraph.sources.lazy_array import Source
-from daskgraph.sources.values.views import taken, with_new_dim
+from daskgraph.sources.values.views import in_dim_order, taken, with_new_dim
 
 _LEAST_SHARED = 0.5  # arrays that share less of their samples are consecutive files that overlap
 
@@ -33,6 +33,7 @@ def combine(parts: Sequence[Source], names: Sequence[Hashable], in_archive: bool
         return parts[0]
     if len({part.origin for part in parts}) < len(parts):
         raise InputError("A file is listed twice, so its samples would count twice. List it once.")
+    parts = [in_dim_order(part, parts[0].dims) for part in parts]
     samples = _sample_dims(parts[0], names)
     if FILE in names and FILE not in parts[0].dims:
         return _stack_files(parts, samples)
@@ -77,7 +78,7 @@ def stack_variables(parts: Sequence[Source], names: Sequence[Hashable]) -> Sourc
     for part, own in zip(parts, units, strict=True):
         labels = {VARIABLE: str(part.name)} | ({"units": own} if is_mixed else {})
         part = replace(part, name=None, units=", ".join(stated) if is_mixed else part.units)
-        labelled.append(_with_coords(part, labels))
+        labelled.append(_with_coords(in_dim_order(part, parts[0].dims), labels))
     return _stack(labelled, VARIABLE, _sample_dims(parts[0], names))
 
 

@@ -1,6 +1,6 @@
 """Change a source's values or layout as they are read, without reading them now."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,6 +57,31 @@ class _NewAxis:
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         return np.expand_dims(self.values[(*box[: self.axis], *box[self.axis + 1 :])], self.axis)
+
+
+def in_dim_order(source: Source, dims: Sequence[Hashable]) -> Source:
+    """Transpose a source to `dims`, if those are its dimensions."""
+    if source.dims == tuple(dims) or set(source.dims) != set(dims):
+        return source
+    order = tuple(map(source.dims.index, dims))
+    values: Any = Reader(_Transposed(source.values, order), tuple(dims))
+    if isinstance(source.values, da.Array):
+        values = source.values.transpose(order)
+    chunks = source.chunks and tuple(source.chunks[axis] for axis in order)
+    return replace(source, values=values, dims=tuple(dims), chunks=chunks)
+
+
+@dataclass(frozen=True, eq=False)
+class _Transposed:
+    values: Any
+    order: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[axis] for axis in self.order)
+
+    def __getitem__(self, box: Box) -> NDArray[Any]:
+        return self.values[tuple(box[at] for at in np.argsort(self.order))].transpose(self.order)
 
 
 def taken(
