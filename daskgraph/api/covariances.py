@@ -146,8 +146,8 @@ def load(
     4
     """
     location = Location.parse(path, storage_options)
-    tree = read_tree(location)
+    tree, revision = read_tree(location)
     with location.faults("load", "It is damaged: restore it, or compute it again."):
         if tree.attrs["daskgraph_format"] == "graphs":
             return FactorGraphs(*graph_format.decode(tree))
-        return ModeCovariances(covariance_format.decode(tree))
+        return ModeCovariances(covariance_format.decode(tree), {revision})

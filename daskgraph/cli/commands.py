@@ -14,12 +14,12 @@ from daskgraph.cli.log import logger
 from daskgraph.cli.reports import Report
 from daskgraph.covariance.merging import CLEANED_AS_A_WHOLE
 from daskgraph.errors import InputError, listing, require
-from daskgraph.results.export import write
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.sources.opening import open_source
 from daskgraph.sources.selection import select_labels, select_part
+from daskgraph.storage.atomic import write_output
 from daskgraph.storage.envelope import check_output, saved_kind
 from daskgraph.storage.location import Location
 from daskgraph.streaming.engine import parse_budget
@@ -101,7 +101,7 @@ def export(args: Namespace) -> Report:
         save = graph.to_csv if kind == "csv" else graph.to_graphml
         save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
     else:
-        write(output, _picture(graph, kind), args.overwrite)
+        write_output(output, _picture(graph, kind), args.overwrite)
     reports.repeat_doubts(graph)
     logger.info("Saved %s.", output)
     return Report("", {"output": str(output), "format": kind, **reports.graph_facts(graph)})

@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,11 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskgraph.errors import InputError, OutputExistsError, require
+from daskgraph.errors import require
 from daskgraph.labels import without_bytes
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, node_names
-from daskgraph.storage.atomic import write_file
-from daskgraph.storage.location import Location
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -73,22 +70,6 @@ def graphml_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None) -> by
         _attach(edge, edge_data, position)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
-
-
-def write(location: Location, content: bytes, overwrite: bool) -> None:
-    """Write one file, whole or not at all."""
-    filesystem, path = location.resolve()
-    with location.faults("write"):
-        exists = location.exists()
-        if exists and not filesystem.isfile(path):
-            raise InputError(f"{location} is a folder, pipe or device. Give the path of a file.")
-        if exists and not overwrite:
-            raise OutputExistsError(f"{location} exists. Pass overwrite=True to replace it.")
-        if location.is_local:
-            target = Path(path).resolve()  # a link stays a link
-            target.parent.mkdir(parents=True, exist_ok=True)
-            location = Location(str(target))
-    write_file(location, content)
 
 
 def _index(adjacency: xr.DataArray) -> pd.Index:

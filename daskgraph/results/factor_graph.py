@@ -16,6 +16,7 @@ from daskgraph.plotting.names_and_edges import count_edges
 from daskgraph.results import export, ranking
 from daskgraph.solvers import Diagnostics
 from daskgraph.sparse_matrices import as_sparse
+from daskgraph.storage.atomic import write_output
 from daskgraph.storage.location import Location, PathLike
 
 if TYPE_CHECKING:
@@ -243,7 +244,7 @@ class FactorGraph:
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
         content = export.csv_bytes(self.adjacency, self.stability)
-        export.write(Location.parse(path, storage_options), content, overwrite)
+        write_output(Location.parse(path, storage_options), content, overwrite)
 
     def to_graphml(
         self,
@@ -266,7 +267,7 @@ class FactorGraph:
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
         content = export.graphml_bytes(self.adjacency, self.stability)
-        export.write(Location.parse(path, storage_options), content, overwrite)
+        write_output(Location.parse(path, storage_options), content, overwrite)
 
     def _counts(self) -> str:
         found, nodes, edges = self.diagnostics, self.n_nodes, self.n_edges

@@ -2,7 +2,7 @@
 
 import copy
 import html
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from daskgraph.labels import square, unused_name
 from daskgraph.results import covariance_format
 from daskgraph.storage.envelope import write_tree
 from daskgraph.storage.location import Location, PathLike
+from daskgraph.storage.revisions import Revision
 from daskgraph.version import __version__
 
 
@@ -30,8 +31,10 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
     cautious count of how many of them are independent.
     """
 
-    def __init__(self, statistics: Statistics) -> None:
+    def __init__(self, statistics: Statistics, revisions: Iterable[Revision] = ()) -> None:
         self._statistics = statistics
+        self._revisions = set(revisions)  # the saved sums whose samples these hold
+        self._is_grown = False
 
     def __getitem__(self, mode: Hashable) -> xr.DataArray:
         scope, sums = self._statistics.scope, self._statistics.gram_sums
@@ -95,7 +98,10 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
                 f"Cannot merge a {type(other).__name__}. To add data to covariances, use "
                 "mode_covariances(data, sample_dims=..., add_to=covariances)."
             )
-        return ModeCovariances(merging.merge(self._statistics, other._statistics))
+        statistics = merging.merge(self._statistics, other._statistics)
+        merged = ModeCovariances(statistics, self._revisions | other._revisions)
+        merged._is_grown = True
+        return merged
 
     def save(
         self,
@@ -106,7 +112,8 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
     ) -> None:
         """Save as a Zarr store, which both `daskgraph.load` and xarray can open.
 
-        A save that fails leaves no partial result.
+        A save that fails leaves no partial result. Covariances that were loaded from `path` and
+        added to are refused if another job has saved there since, because its work would be lost.
 
         Parameters
         ----------
@@ -119,7 +126,8 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         """
         attrs, groups = covariance_format.encode(self._statistics, self)
         location = Location.parse(path, storage_options)
-        write_tree(location, "covariances", self.provenance | attrs, groups, overwrite)
+        attrs, bases = self.provenance | attrs, self._revisions if self._is_grown else ()
+        self._revisions.add(write_tree(location, "covariances", attrs, groups, overwrite, bases))
 
     def __repr__(self) -> str:
         scope = self._statistics.scope

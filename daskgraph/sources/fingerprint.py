@@ -17,13 +17,14 @@ from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, as_plain
 from daskgraph.sources.zarr.revisions import stored_version
 from daskgraph.storage.location import Location
-from daskgraph.storage.private_names import lazy_indices
+from daskgraph.storage.private_names import lazy_decoders, lazy_indices
 from daskgraph.storage.retry import retrying
 
 _PROBE_VALUES = 4096
 _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "etag", "LastModified", "updated", "last_modified")
 # Checkpoints of format 1 lack this entry, so it is left out where the others say as much.
 VERSION = "stored version's fingerprint"
+DECODING = "missing values' and packing's fingerprint"  # which older checkpoints lack too
 UNKNOWN = "unknown "  # starts the version of data that could change unseen
 _BEGUN_EARLIER = (
     "This checkpoint was begun by a release that counted as data any value outside valid_range, "
@@ -53,7 +54,19 @@ def fingerprint(source: Source) -> dict[str, Any]:
         "coordinates' fingerprint": labels.hexdigest(),
         "sizes and modification times in the files' fingerprint": files.hexdigest(),
         "values' fingerprint": _values(source, readers, probes),
+        DECODING: _decoding(source),
     }
+
+
+def _decoding(source: Source) -> str:
+    """Identify how stored numbers become values, since the probes may meet none that it changes."""
+    by_xarray = [
+        sorted(map(str, setting)) if isinstance(setting, set) else str(setting)
+        for reader in source.stored_in
+        for decoder in lazy_decoders(reader.array)
+        for setting in decoder.values()
+    ]
+    return hashlib.sha256(repr([by_xarray, source.decodings]).encode()).hexdigest()
 
 
 def as_in_format_1(source: Source, dtype: str) -> Source:
@@ -61,7 +74,7 @@ def as_in_format_1(source: Source, dtype: str) -> Source:
 
     Integers that may hold a fill value are now read as floats, which would cut other pieces.
     """
-    if not source.is_decoded_further:
+    if not source.decodings:
         return source
     warn([_BEGUN_EARLIER])
     return replace(source, dtype=np.dtype(dtype)) if np.dtype(dtype).kind in "iu" else source

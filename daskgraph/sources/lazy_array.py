@@ -31,7 +31,7 @@ class Source:
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
     annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
     zeros_are_masked: bool = False
-    is_decoded_further: bool = False  # than by xarray, which was all that format 1 relied on
+    decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
 
     def __repr__(self) -> str:
         return f"Source({self.origin})"

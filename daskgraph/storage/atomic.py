@@ -1,6 +1,7 @@
 """Write a file, or a local folder of files, so that it is whole or absent."""
 
 import ctypes
+import errno
 import glob
 import os
 import shutil
@@ -8,57 +9,88 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
-import numpy as np
-
+from daskgraph.errors import InputError, OutputExistsError
 from daskgraph.storage.location import Location
+from daskgraph.storage.locks import locked
 from daskgraph.storage.retry import retrying
 
 PARTIAL_SUFFIX = ".partial"
 PROBE = f".probe{PARTIAL_SUFFIX}"
-# Other protocols are never asked to make a folder, since an object store would make a bucket.
-_WITH_FOLDERS = {"arrow_hdfs", "file", "ftp", "hdfs", "sftp", "smb", "webdav", "webhdfs"}
 _WRITE_FIX = "Check the free space and the permissions there. What was there before is unchanged."
 _ABANDONED_SECONDS = 3600  # a staged folder younger than this may still have a writer
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def write_file(location: Location, content: bytes) -> None:
-    """Replace one file in an existing folder."""
+def write_file(location: Location, content: bytes, check: Callable[[], None] | None = None) -> None:
+    """Replace one file in an existing folder. A local one is locked, for `check` to object."""
     if not location.is_local:
         with location.faults("write", "Check the permissions there."):
-            return retrying(lambda: upload(location, content))
+            return retrying(lambda: location.upload(content))
     with location.faults("write", _WRITE_FIX):
-        staged = _sibling(Path(location.url), PARTIAL_SUFFIX)
+        target = Path(location.url)
+        staged = _sibling(target, PARTIAL_SUFFIX)
         try:
             _write_durably(staged, content)
-            staged.replace(location.url)
+            with locked(target) if check else nullcontext():
+                if check:
+                    check()
+                staged.replace(target)
         finally:
             staged.unlink(missing_ok=True)
 
 
-def upload(location: Location, content: bytes) -> None:
-    """Write a remote file, which an object store shows only once it is whole."""
+def write_output(location: Location, content: bytes, overwrite: bool) -> None:
+    """Write a file that the user named. Only `overwrite` replaces one, however new that is."""
     filesystem, path = location.resolve()
-    if _WITH_FOLDERS.intersection(np.atleast_1d(filesystem.protocol)):
-        filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-    filesystem.pipe_file(path, content)
+
+    def check() -> None:
+        exists = location.exists()
+        if exists and not filesystem.isfile(path):
+            raise InputError(f"{location} is a folder, pipe or device. Give the path of a file.")
+        if exists and not overwrite:
+            raise OutputExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+
+    def create() -> None:
+        try:
+            location.upload(content, mode="create")
+        except Exception as error:
+            check()
+            is_unknown = isinstance(error, TypeError | NotImplementedError)
+            if not is_unknown and getattr(error, "errno", None) != errno.ENOSYS:
+                raise
+            location.upload(content)  # this store cannot write on a condition
+
+    with location.faults("write", "Check the permissions there."):
+        check()
+        if location.is_local:
+            target = Path(path).resolve()  # a link stays a link
+            target.parent.mkdir(parents=True, exist_ok=True)
+            write_file(Location(str(target)), content, check)
+        elif overwrite:
+            write_file(location, content)
+        else:
+            retrying(create)
 
 
-def remove(location: Location) -> None:
-    """Delete one file, if it is there."""
-    filesystem, path = location.resolve()
-    with suppress(FileNotFoundError):
-        filesystem.rm_file(path)
-
-
-def write_folder(location: Location, files: Mapping[str, bytes]) -> None:
-    """Replace a local folder."""
+def write_folder(location: Location, files: Mapping[str, bytes], check: Callable[[], None]) -> None:
+    """Replace a local folder, unless `check` objects once no other job can change it."""
     with location.faults("write", _WRITE_FIX):
-        _write_local_folder(Path(location.url).resolve(), files)
+        target = Path(location.url).resolve()
+        staged = _sibling(target, PARTIAL_SUFFIX)
+        _remove_abandoned(target)
+        try:
+            for name, content in files.items():
+                (staged / name).parent.mkdir(parents=True, exist_ok=True)
+                _write_durably(staged / name, content)
+            with locked(target):
+                check()
+                _put_in_place(staged, target)
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
 
 
 def check_writable(folder: Location, deleting: bool = False) -> None:
@@ -70,12 +102,12 @@ def check_writable(folder: Location, deleting: bool = False) -> None:
             with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
                 probe.write(b"\0")
             return
-        retrying(lambda: upload(folder / PROBE, b"\0"))
+        retrying(lambda: (folder / PROBE).upload(b"\0"))
     with (
         folder.faults("delete files in", "Replacing a result needs that right."),
         nullcontext() if deleting else suppress(PermissionError),
     ):
-        retrying(lambda: remove(folder / PROBE))
+        retrying((folder / PROBE).remove)
 
 
 def _sibling(path: Path, suffix: str) -> Path:
@@ -89,13 +121,9 @@ def _write_durably(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def _write_local_folder(target: Path, files: Mapping[str, bytes]) -> None:
-    staged, earlier = _sibling(target, PARTIAL_SUFFIX), _sibling(target, ".replaced")
-    _remove_abandoned(target)
+def _put_in_place(staged: Path, target: Path) -> None:
+    earlier = _sibling(target, ".replaced")
     try:
-        for name, content in files.items():
-            (staged / name).parent.mkdir(parents=True, exist_ok=True)
-            _write_durably(staged / name, content)
         if not target.exists():
             staged.rename(target)
         elif not _exchange(staged, target):
@@ -104,8 +132,7 @@ def _write_local_folder(target: Path, files: Mapping[str, bytes]) -> None:
     finally:
         if earlier.exists() and not target.exists():
             earlier.rename(target)
-        for leftover in (staged, earlier):
-            shutil.rmtree(leftover, ignore_errors=True)
+        shutil.rmtree(earlier, ignore_errors=True)
 
 
 def _exchange(first: Path, second: Path) -> bool:

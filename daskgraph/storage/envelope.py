@@ -1,8 +1,8 @@
 """The envelope of a saved result: a versioned Zarr tree that plain xarray opens too."""
 
 import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from daskgraph.storage import object_store
 from daskgraph.storage.atomic import check_writable, write_folder
 from daskgraph.storage.guarded_store import open_store
 from daskgraph.storage.location import Location
+from daskgraph.storage.revisions import Revision, current_revision, stamped, unchanged
 from daskgraph.version import __version__
 
 FORMAT_VERSIONS = {"graphs": 2, "covariances": 2, "checkpoint": 2}
@@ -63,29 +64,37 @@ def saved_kind(location: Location) -> str | None:
 
 def check_output(location: Location, kind: str, overwrite: bool) -> None:
     """Fail unless a result can be saved at `location` without losing anything unasked."""
+    is_taken = _check_replaceable(location, kind, overwrite)
+    folder = Location(str(Path(location.url).parent)) if location.is_local else location
+    check_writable(folder, deleting=is_taken)
+
+
+def _check_replaceable(location: Location, kind: str, overwrite: bool) -> bool:
+    """Return whether something is there, and fail if it is to be kept."""
     path = Path(location.url)
     with location.faults("look at", "Saving needs the right to list what is there."):
         if location.is_local:
-            taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
+            is_taken = path.exists() and (not path.is_dir() or any(path.iterdir()))
         else:
-            taken = object_store.is_taken(location)
-    if taken:
-        if not overwrite:
-            raise OutputExistsError(
-                f"{location} exists. Choose another path, or replace it with overwrite=True."
-            )
-        earlier = saved_kind(location)
-        if (earlier, kind) == ("covariances", "graphs"):
-            raise OutputExistsError(
-                f"{location} holds covariances, which took a pass over the data. Save the graphs "
-                "to another path, or remove it yourself."
-            )
-        if earlier is None:
-            raise OutputExistsError(
-                f"{location} is not a daskgraph result, so even overwrite=True will not replace "
-                "it. Choose another path, or remove it yourself."
-            )
-    check_writable(Location(str(path.parent)) if location.is_local else location, deleting=taken)
+            is_taken = object_store.is_taken(location)
+    if not is_taken:
+        return False
+    if not overwrite:
+        raise OutputExistsError(
+            f"{location} exists. Choose another path, or replace it with overwrite=True."
+        )
+    earlier = saved_kind(location)
+    if (earlier, kind) == ("covariances", "graphs"):
+        raise OutputExistsError(
+            f"{location} holds covariances, which took a pass over the data. Save the graphs "
+            "to another path, or remove it yourself."
+        )
+    if earlier is None:
+        raise OutputExistsError(
+            f"{location} is not a daskgraph result, so even overwrite=True will not replace "
+            "it. Choose another path, or remove it yourself."
+        )
+    return True
 
 
 def write_tree(
@@ -94,16 +103,32 @@ def write_tree(
     attrs: Mapping[str, Any],
     groups: Mapping[str, xr.Dataset],
     overwrite: bool,
-) -> None:
-    """Save a result, whole or not at all."""
+    grown_from: Collection[Revision] = (),
+) -> Revision:
+    """Save a result, whole or not at all.
+
+    If it was `grown_from` something in this place, it replaces nothing that came there since.
+    """
     check_output(location, kind, overwrite)
     root = xr.Dataset(attrs=header(kind) | plain(attrs))
     tree = xr.DataTree.from_dict({"/": root, **groups})
     # Zarr format 2, because format 3 has no settled form for text or consolidated metadata.
+    files, revision = stamped(location, _encode(tree, 2))
+    bases = [base for base in grown_from if base.place == revision.place]
+
+    def check_again() -> None:
+        is_taken = _check_replaceable(location, kind, overwrite)
+        if is_taken and bases and current_revision(location) not in (*bases, revision):
+            raise OutputExistsError(
+                f"{location} was saved again after these samples were added to it, and replacing "
+                "it would lose that work. Add them to what is there now, or save to another path."
+            )
+
     if location.is_local:
-        write_folder(location, _encode(tree, 2))
+        write_folder(location, files, check_again)
     else:
-        object_store.write_result(location, _encode(tree, 2), lambda: _encode(tree, 3))
+        object_store.write_result(location, files, lambda: _encode(tree, 3), check_again)
+    return revision
 
 
 def _encode(tree: xr.DataTree, zarr_format: int) -> dict[str, bytes]:
@@ -115,12 +140,12 @@ def _encode(tree: xr.DataTree, zarr_format: int) -> dict[str, bytes]:
     return {name: content.to_bytes() for name, content in encoded.items()}
 
 
-def read_tree(location: Location) -> xr.DataTree:
+def read_tree(location: Location) -> tuple[xr.DataTree, Revision]:
     """Load a saved result into memory."""
     if location.is_local and not Path(location.url).exists():
         raise location.missing()
-    steady = nullcontext() if location.is_local else object_store.unchanged(location)
-    with location.faults("load", "It is damaged: restore it, or compute it again."), steady:
+    fix = "It is damaged: restore it, or compute it again."
+    with location.faults("load", fix), unchanged(location) as revision:
         is_file = location.is_local and Path(location.url).is_file()
         root = None if is_file else _open_root(location)
         if root is None or "daskgraph_format" not in root.attrs:
@@ -131,4 +156,5 @@ def read_tree(location: Location) -> xr.DataTree:
         store: Any = root.store
         options: dict[str, Any] = {"zarr_format": root.metadata.zarr_format, "consolidated": True}
         timedeltas = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-        return xr.open_datatree(store, engine="zarr", decode_timedelta=timedeltas, **options).load()
+        tree = xr.open_datatree(store, engine="zarr", decode_timedelta=timedeltas, **options)
+        return tree.load(), revision

@@ -30,6 +30,8 @@ PathLike = str | os.PathLike[str]
 _USER_INFO = re.compile(r"(?<=://)(?:[^/\s]*@|[^/\s:@\[]*:(?!\d+\b|/)[^@\n]*@)")
 _QUERY = re.compile(r"(://[^\s?'\"]*)\?([^\s'\"]*)")
 _IN_ARCHIVE = re.compile(r"zip://(.*?)::(.+)")
+# Other protocols are never asked to make a folder, since an object store would make a bucket.
+_WITH_FOLDERS = {"arrow_hdfs", "file", "ftp", "hdfs", "sftp", "smb", "webdav", "webhdfs"}
 _SHORTEST_SECRET = 6  # shorter strings are settings, and blanking them would garble messages
 
 
@@ -153,6 +155,19 @@ class Location:
             if self.is_local or self.exists():
                 raise
         raise FileNotFoundError(str(self))
+
+    def upload(self, content: bytes, **options: Any) -> None:
+        """Write a remote file, which an object store shows only once it is whole."""
+        filesystem, path = self.resolve()
+        if _WITH_FOLDERS.intersection(_strings(filesystem.protocol)):
+            filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+        filesystem.pipe_file(path, content, **options)
+
+    def remove(self) -> None:
+        """Delete one file, if it is there."""
+        filesystem, path = self.resolve()
+        with suppress(FileNotFoundError):
+            filesystem.rm_file(path)
 
     def files(self) -> dict[str, dict[str, Any]]:
         """Describe each file beneath this place, by what follows: "/a/b", or "" for itself."""

@@ -7,28 +7,25 @@ One object decides what a reader sees. A result in Zarr format 2 does not open w
 rewritten, and is then deleted.
 """
 
-import hashlib
-import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
 
-from daskgraph.errors import StorageError
-from daskgraph.storage.atomic import PROBE, remove, upload
+from daskgraph.storage.atomic import PROBE
 from daskgraph.storage.location import Location
+from daskgraph.storage.locks import CLAIM, claimed
 from daskgraph.storage.retry import retrying, retrying_each
 
 Files = Mapping[str, bytes]
 
-_GROUP, _ATTRIBUTES, _CONSOLIDATED, _STAND_IN = ".zgroup", ".zattrs", ".zmetadata", "zarr.json"
+_GROUP, _ATTRIBUTES, _STAND_IN = ".zgroup", ".zattrs", "zarr.json"
 _BEFORE_THE_ROOT = re.compile(r"\.zattrs|\.zmetadata|.+/(\.zgroup|\.zattrs|\.zarray|[\d.]+)")
 _FIX = "Any result that opens there is whole: the earlier one, or the new one. Save it again."
 
 
 def _names(location: Location) -> set[str]:
     """List what is there, less the markers that some tools make for folders."""
-    found = retrying(location.files)
-    return {name.removeprefix("/") for name in found if not name.endswith("/")} - {PROBE}
+    names = {name.removeprefix("/") for name in retrying(location.files) if not name.endswith("/")}
+    return {name for name in names if name != PROBE and not CLAIM.fullmatch(name)}
 
 
 def is_taken(location: Location) -> bool:
@@ -39,17 +36,29 @@ def is_taken(location: Location) -> bool:
     return bool(names)
 
 
-def write_result(location: Location, files: Files, encode_stand_in: Callable[[], Files]) -> None:
-    """Write a result's format 2 files in place of whatever is there."""
+def write_result(
+    location: Location,
+    files: Files,
+    encode_stand_in: Callable[[], Files],
+    check: Callable[[], None],
+) -> None:
+    """Write a result's format 2 files in place of what is there, unless `check` objects."""
+
+    def each(request: Callable[[str], None], names: Iterable[str]) -> None:
+        def while_claimed(name: str) -> None:
+            confirm_claim()
+            request(name)
+
+        retrying_each(while_claimed, names, location.in_flight)
 
     def put(source: Files, names: Iterable[str]) -> None:
-        retrying_each(lambda name: upload(location / name, source[name]), names, location.in_flight)
+        each(lambda name: (location / name).upload(source[name]), names)
 
     def delete(names: Iterable[str]) -> None:
-        retrying_each(lambda name: remove(location / name), names, location.in_flight)
+        each(lambda name: (location / name).remove(), names)
 
-    files = _with_digest(files)
-    with location.faults("write", _FIX):
+    with location.faults("write", _FIX), claimed(location) as confirm_claim:
+        check()
         present = _names(location)
         if _GROUP in present and _STAND_IN not in present:
             stand_in = encode_stand_in()
@@ -68,33 +77,3 @@ def write_result(location: Location, files: Files, encode_stand_in: Callable[[],
         if _STAND_IN in present:
             delete([_STAND_IN])
             delete(present - files.keys() - {_STAND_IN})
-
-
-def _with_digest(files: Files) -> Files:
-    """Make the metadata of different results differ, for `unchanged`."""
-    digest = hashlib.sha256()
-    for name in sorted(files):
-        digest.update(files[name])
-    consolidated = json.loads(files[_CONSOLIDATED]) | {"digest": digest.hexdigest()}
-    return {**files, _CONSOLIDATED: json.dumps(consolidated).encode()}
-
-
-@contextmanager
-def unchanged(location: Location) -> Iterator[None]:
-    """Raise if another process began to replace the result while it was being read."""
-
-    def content(name: str) -> bytes | None:
-        filesystem, path = (location / name).resolve()
-        with suppress(Exception):  # absent, in any of a server's wordings; the read reports faults
-            return filesystem.cat_file(path, start=0)
-        return None
-
-    def metadata() -> list[bytes | None]:
-        return retrying_each(content, (_STAND_IN, _CONSOLIDATED), location.in_flight)
-
-    before = metadata()
-    try:
-        yield
-    finally:
-        if metadata() != before:
-            raise StorageError(f"{location} was replaced while it was being read. Load it again.")

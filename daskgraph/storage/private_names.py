@@ -75,6 +75,14 @@ def lazy_indices(array: Any) -> list[Any]:
     return [*own, *lazy_indices(getattr(array, name))] if name else []
 
 
+def lazy_decoders(array: Any) -> list[dict[str, Any]]:
+    """Return the settings of each step, such as a mask, that a lazy variable has still to apply."""
+    if not (name := _inner_name(array)):
+        return []
+    settings = getattr(getattr(array, "func", None), "keywords", None)
+    return ([settings] if settings else []) + lazy_decoders(getattr(array, name))
+
+
 def stored_axes(array: Any) -> list[int | None]:
     """Return the stored axis behind each axis of a lazy variable, whatever it is now called."""
     if not (name := _inner_name(array)):

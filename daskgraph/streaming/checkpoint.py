@@ -21,8 +21,8 @@ import numpy as np
 from daskgraph.errors import InputError
 from daskgraph.labels import plain
 from daskgraph.runtime.scheduler import warn
-from daskgraph.sources.fingerprint import UNKNOWN, VERSION
-from daskgraph.storage.atomic import PARTIAL_SUFFIX, check_writable, remove, write_file
+from daskgraph.sources.fingerprint import DECODING, UNKNOWN, VERSION
+from daskgraph.storage.atomic import PARTIAL_SUFFIX, check_writable, write_file
 from daskgraph.storage.envelope import check_version, header
 from daskgraph.storage.location import Location
 from daskgraph.storage.retry import retrying
@@ -119,6 +119,8 @@ class Checkpoint:
         if VERSION in work and VERSION not in earlier:  # begun by a release that recorded none
             del work[VERSION]
             is_uncertain = True
+        if DECODING not in earlier:
+            work.pop(DECODING, None)
         differences = [
             f"the {name}" if name.endswith("fingerprint") else f"{name} ({was!r}, now {now!r})"
             for name in sorted(earlier.keys() | work.keys())
@@ -152,7 +154,7 @@ def _prepare(location: Location) -> list[str]:
             Path(location.url).mkdir(parents=True, exist_ok=True)
         names = retrying(location.names)
         for abandoned in filter(_STAGED.fullmatch, names):
-            remove(location / abandoned)
+            (location / abandoned).remove()
     check_writable(location)  # after the clearing, which may have made room
     return list(filter(_PIECE.fullmatch, names))
 

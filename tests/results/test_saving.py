@@ -11,7 +11,10 @@ import xarray as xr
 from truth import assert_covariances, assert_grid, grid_data, path_graph
 
 import daskgraph as dg
+from daskgraph.sources.fingerprint import DECODING
 from daskgraph.storage import envelope
+from daskgraph.storage.location import Location
+from daskgraph.streaming.checkpoint import Checkpoint
 
 DATA = grid_data()
 BARE = DATA.drop_vars(["lat", "lon"])
@@ -62,13 +65,15 @@ def test_labels_survive(tmp_path, data):
 
 @pytest.mark.parametrize("labels", ["text", "objects", "noleap"])
 def test_labels_survive_a_remote_overwrite_that_is_cut_short(tmp_path, labels, monkeypatch):
-    def refuse(_):
-        raise PermissionError
+    def refuse(location):
+        if not location.url.endswith(".partial"):
+            raise PermissionError
+        remove(location)
 
-    data = LABELLED[labels]
+    data, remove = LABELLED[labels], Location.remove
     url, covariances = f"memory://{tmp_path.name}/c", dg.mode_covariances(data, sample_dims="time")
     dg.learn(covariances, method="log", modes=data.dims[1]).save(url)
-    monkeypatch.setattr("daskgraph.storage.object_store.remove", refuse)
+    monkeypatch.setattr(Location, "remove", refuse)
     with pytest.raises(OSError, match="Save it again"):
         covariances.save(url, overwrite=True)
     loaded = dg.load(url)
@@ -181,11 +186,15 @@ def test_a_format_1_checkpoint_resumes_whole(tmp_path):
 def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(
     tmp_path, monkeypatch
 ):
+    def claim_without_decoding(location, section, work, *budget, claim=Checkpoint.claim):
+        return claim(location, section, {k: v for k, v in work.items() if k != DECODING}, *budget)
+
     data, folder = (100 * DATA).astype("i2"), tmp_path / "checkpoint"
     data.to_netcdf(tmp_path / "x.nc", encoding={"x": {"chunksizes": (50, 6, 5)}})
     with monkeypatch.context() as release_1:
         release_1.setattr("daskgraph.sources.values.missing.decoded", lambda source, *_: source)
         release_1.setattr("daskgraph.covariance.planning.with_checks", lambda passes: passes)
+        release_1.setattr(Checkpoint, "claim", claim_without_decoding)
         release_1.setitem(envelope.FORMAT_VERSIONS, "checkpoint", 1)
         dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
     before = set(folder.iterdir())

@@ -19,6 +19,11 @@ def lazy(tmp_path):
     return xr.open_zarr(path, consolidated=False, chunks=None).x
 
 
+def test_the_decoders_of_a_lazy_variable_are_found(lazy):
+    decoders = private_names.lazy_decoders(lazy[3:].variable)
+    assert 2.0 in [decoder.get("scale_factor") for decoder in decoders]
+
+
 class Spy(private_names.FunnelStore):
     """Answers that every chunk is absent, so any value that is read went around `get`."""
 

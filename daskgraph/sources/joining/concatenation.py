@@ -47,6 +47,7 @@ def concatenate(parts: Sequence[Source], dim: Hashable) -> Source:
         origin=many if len(origins) > 1 else first.origin,
         units=next((part.units for part in parts if part.units), first.units),
         stored_in=tuple(reader for part in parts for reader in part.stored_in),
+        decodings=tuple(each for part in parts for each in part.decodings),
         zeros_are_masked=any(part.zeros_are_masked for part in parts),
     )
 

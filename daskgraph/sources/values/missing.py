@@ -153,7 +153,7 @@ def decoded(source: Source, attrs: Attributes, encoding: Attributes, unwritten: 
     warn(_if_changed(source, replace(rule, marks=())))
     if rule.is_idle:
         return source
-    return replace(converted(source, rule, rule.dtype), is_decoded_further=True)
+    return replace(converted(source, rule, rule.dtype), decodings=(repr(rule),))
 
 
 def undecoded(source: Source, attrs: Attributes) -> Source:
