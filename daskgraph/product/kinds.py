@@ -8,6 +8,7 @@ All three have the eigenvectors V₁ ⊗ V₂.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from daskgraph.errors import InputError, InputTypeError, LimitError, unknown_name
+from daskgraph.runtime.limits import check_fits
 from daskgraph.sparse_matrices import stored_sparse
 
 Kind = Literal["cartesian", "kronecker", "strong"]
@@ -75,6 +77,9 @@ def adjacency_matrix(graph: Any, name: str) -> Any:
     """The float64 weights of a matrix, or of anything with an `.adjacency`. Sparse stays sparse."""
     graph = getattr(graph, "adjacency", graph)
     sparse = stored_sparse(graph)
+    if sparse is None:  # a lazy array may be of any size
+        needed = 8 * math.prod(getattr(graph, "shape", ()))
+        check_fits(f"The {name}, as a dense matrix,", needed, "Pass a SciPy sparse matrix.")
     weights: Any = np.asarray(graph) if sparse is None else sparse
     if weights.dtype.kind not in "biuf":
         raise InputTypeError(

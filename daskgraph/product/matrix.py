@@ -16,6 +16,7 @@ from dask.base import tokenize
 from dask.utils import format_bytes
 
 from daskgraph.errors import InputError, LimitError, parse_size
+from daskgraph.runtime.limits import check_fits
 
 # Dask lists every chunk's length, and walks that list for each slice.
 MAX_CHUNKS_PER_AXIS = 5_000_000
@@ -87,6 +88,8 @@ def sparse_rows(
         scipy.sparse.eye_array(f.shape[0], format="csr")[rows]
         for f, rows in zip(factors, nodes, strict=True)
     ]
+    entries = _count_entries(kind, [(m.nnz, s.nnz) for m, s in zip(moves, stays, strict=True)])
+    check_fits(f"Listing {entries:,} edges", 16 * entries, "Use as_operator() or apply().")
     result, stayed = moves[0], stays[0]
     for move, stay in zip(moves[1:], stays[1:], strict=True):
         if kind == "kronecker":
@@ -99,8 +102,12 @@ def sparse_rows(
 
 def count_entries(factors: Sequence[Any], kind: str) -> int:
     """The number of non-zero entries, twice the number of edges, in exact integers."""
-    n_nodes = math.prod(factor.shape[0] for factor in factors)
-    counts = [(int((factor != 0).sum()), factor.shape[0]) for factor in factors]
+    return _count_entries(kind, [(int((factor != 0).sum()), factor.shape[0]) for factor in factors])
+
+
+def _count_entries(kind: str, counts: Sequence[tuple[int, int]]) -> int:
+    """`counts` has the entries in some rows of each factor, and the number of those rows."""
+    n_nodes = math.prod(size for _, size in counts)
     if kind == "cartesian":
         return sum(count * n_nodes // size for count, size in counts)
     if kind == "kronecker":

@@ -15,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from xarray.backends import BackendArray
 
 from daskgraph.errors import InputError
+from daskgraph.runtime.limits import CHUNK_ENTRY_BYTES, check_fits
 from daskgraph.sources.boxes import as_box
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader, reader_for
@@ -75,6 +76,9 @@ def _from_reader(
     chunks = None
     if (sizes := sizes or reader.chunk_shape) and all(reader.shape):
         sizes = tuple(map(_along_axis, sizes, reader.shape))
+        count = sum(n // int(np.max(size)) for size, n in zip(sizes, reader.shape, strict=True))
+        fix = "Select a part of the data, or store them in larger chunks."
+        check_fits(f"Listing {count:,} chunks", CHUNK_ENTRY_BYTES * count, fix)
         chunks = da.core.normalize_chunks(sizes, reader.shape)
         is_regular = not any(isinstance(size, tuple) for size in sizes)
         reader = replace(reader, chunk_shape=sizes if is_regular else None)

@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from daskgraph.errors import InputError
 from daskgraph.product.kinds import adjacency_values
+from daskgraph.runtime.limits import check_fits
 from daskgraph.synthetic.arguments import Seed, check_count, check_probability
 
 MAX_DRAWS = 1000
@@ -34,7 +35,7 @@ def path(n_nodes: int) -> np.ndarray:
            [1., 0., 1.],
            [0., 1., 0.]])
     """
-    check_count("n_nodes", n_nodes)
+    _check_nodes(n_nodes)
     return _undirected(np.eye(n_nodes, k=1))
 
 
@@ -56,7 +57,7 @@ def ring(n_nodes: int) -> np.ndarray:
     >>> dg.synthetic.ring(5)[0]  # the neighbours of the first node
     array([0., 1., 0., 0., 1.])
     """
-    check_count("n_nodes", n_nodes, least=3)
+    _check_nodes(n_nodes, least=3)
     return _undirected(np.roll(np.eye(n_nodes), 1, axis=1))
 
 
@@ -84,7 +85,7 @@ def erdos_renyi(n_nodes: int, probability: float = 0.3, *, seed: Seed = None) ->
     >>> dg.synthetic.erdos_renyi(20, 0.2, seed=0).shape
     (20, 20)
     """
-    check_count("n_nodes", n_nodes)
+    _check_nodes(n_nodes)
     check_probability("probability", probability)
     return _connected_draw(np.full((n_nodes, n_nodes), probability), seed)
 
@@ -126,7 +127,7 @@ def communities(
     True
     """
     check_count("n_communities", n_communities)
-    check_count("n_nodes", n_nodes, least=n_communities)
+    _check_nodes(n_nodes, least=n_communities)
     check_probability("within", within)
     check_probability("between", between)
     community = np.arange(n_nodes) * n_communities // n_nodes
@@ -153,7 +154,7 @@ def tree(n_nodes: int, *, seed: Seed = None) -> np.ndarray:
     >>> int(dg.synthetic.tree(10, seed=0).sum() / 2)  # the number of edges
     9
     """
-    check_count("n_nodes", n_nodes)
+    _check_nodes(n_nodes)
     edges, children = np.zeros((n_nodes, n_nodes)), np.arange(1, n_nodes)
     edges[children, np.random.default_rng(seed).integers(children)] = 1
     return _undirected(edges)
@@ -184,7 +185,7 @@ def hubs(n_nodes: int, links: int = 2, *, seed: Seed = None) -> np.ndarray:
     56
     """
     check_count("links", links)
-    check_count("n_nodes", n_nodes, least=links + 1)
+    _check_nodes(n_nodes, least=links + 1)
     rng = np.random.default_rng(seed)
     edges, degrees = np.zeros((n_nodes, n_nodes)), np.zeros(n_nodes)
     for node in range(links, n_nodes):
@@ -221,7 +222,7 @@ def geometric(n_nodes: int, neighbors: int = 4, *, seed: Seed = None) -> np.ndar
     4
     """
     check_count("neighbors", neighbors)
-    check_count("n_nodes", n_nodes, least=neighbors + 1)
+    _check_nodes(n_nodes, least=neighbors + 1)
     distances = squareform(pdist(np.random.default_rng(seed).random((n_nodes, 2))))
     edges = minimum_spanning_tree(distances).toarray()
     np.put_along_axis(edges, np.argsort(distances, axis=1)[:, 1 : neighbors + 1], 1, axis=1)
@@ -256,6 +257,12 @@ def weighted(graph: Any, lightest: float = 0.5, *, seed: Seed = None) -> np.ndar
     edges = adjacency_values(graph, "graph") > 0
     upper = np.triu(edges * np.random.default_rng(seed).uniform(lightest, 1, edges.shape), 1)
     return upper + upper.T
+
+
+def _check_nodes(n_nodes: int, least: int = 1) -> None:
+    check_count("n_nodes", n_nodes, least)
+    needed = 17 * int(n_nodes) ** 2  # the edges, a mask of them, and the result
+    check_fits(f"A dense graph of {n_nodes:,} nodes", needed, "Use sparse_graph.")
 
 
 def _connected_draw(probabilities: np.ndarray, seed: Seed) -> np.ndarray:

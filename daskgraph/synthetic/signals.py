@@ -16,6 +16,7 @@ from daskgraph.errors import InputError, InputTypeError, unknown_name
 from daskgraph.product.alignment import node_axis
 from daskgraph.product.kinds import Kind, adjacency_matrix, adjacency_values, combine_spectra
 from daskgraph.product.modewise import GainFunction, evaluate_response, multiply_modes
+from daskgraph.runtime.limits import CHUNK_ENTRY_BYTES, check_fits
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.synthetic.arguments import Seed, check_count
 from daskgraph.synthetic.polynomial import PolynomialFilter
@@ -107,6 +108,10 @@ def diffused_signals(
         sample_bytes = math.prod(shape[1:]) * np.dtype(dtype).itemsize
         samples_per_chunk = max(CHUNK_BYTES // sample_bytes, 1)
     check_count("samples_per_chunk", samples_per_chunk)
+    n_chunks, n_nodes = int(n_samples // samples_per_chunk), math.prod(shape[1:])
+    check_fits(f"Listing {n_chunks:,} chunks", CHUNK_ENTRY_BYTES * n_chunks, "Ask for fewer.")
+    needed = 4 * np.dtype(dtype).itemsize * n_nodes  # the noise, the gains and two steps
+    check_fits(f"Making a sample of {n_nodes:,} nodes", needed, "Give fewer or smaller factors.")
 
     large = any(not isinstance(w, np.ndarray) and w.shape[0] > MOST_DECOMPOSED for w in matrices)
     gains = response if callable(response) else FILTERS[response]

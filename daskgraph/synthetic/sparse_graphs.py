@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import Delaunay, KDTree
 
 from daskgraph.errors import unknown_name
+from daskgraph.runtime.limits import check_fits
 from daskgraph.synthetic.arguments import Seed, check_count
 
 Ends = tuple[np.ndarray, np.ndarray]
@@ -54,6 +55,8 @@ def sparse_graph(
         raise unknown_name("family", family, makers)
     check_count("links", links)
     check_count("n_nodes", n_nodes, least=max(links + 1, 3))
+    needed = 64 * int(n_nodes) * int(links)  # each edge's ends and weight, in both directions
+    check_fits(f"A graph of {n_nodes:,} nodes", needed, "Ask for fewer nodes or links.")
     return _undirected(makers[family](n_nodes, links, np.random.default_rng(seed)), n_nodes)
 
 
