@@ -77,9 +77,8 @@ def _facts(scope: Scope) -> dict[str, object]:
     name = scope.variable  # a list of names is compared as the labels that it became
     return scope.settings.describe() | {
         "dimensions": [(str(dim), size) for dim, size in scope.sizes.items()],
-        "variable": name.rpartition("/")[2]
-        if isinstance(name, str)
-        else None,  # groups may be years
+        # Less its group, since groups may be years.
+        "variable": name.rpartition("/")[2] if isinstance(name, str) else None,
     }
 
 

@@ -74,9 +74,8 @@ def _thumbnail(adjacency: xr.DataArray) -> str:
     pixels[..., 3] = np.where(squares > 0, 63 + 24 * np.ceil(8 * squares.clip(0, 1)), 0)
     source = f"data:image/png;base64,{base64.b64encode(_png(pixels)).decode()}"
     size = f"width:{THUMBNAIL_PIXELS}px;height:{THUMBNAIL_PIXELS}px"
-    rendering = (
-        "pixelated" if 2 * len(squares) <= THUMBNAIL_PIXELS else "auto"
-    )  # or squares are uneven
+    # Small squares would be uneven if they were pixelated.
+    rendering = "pixelated" if 2 * len(squares) <= THUMBNAIL_PIXELS else "auto"
     style = f"{size};flex:none;margin:0;image-rendering:{rendering};border:{RULE}"
     return f"<img alt='adjacency matrix' src='{source}' style='{style}'>"
 

@@ -5,7 +5,8 @@ Each factor is a NumPy array or a SciPy sparse one.
 
 import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -64,7 +65,7 @@ def sparse_adjacency(
     factors: Sequence[Any], kind: str, memory_limit: int | str
 ) -> scipy.sparse.csr_array:
     n_nodes = math.prod(factor.shape[0] for factor in factors)
-    entries = count_entries(factors, kind)
+    entries = _product(kind, [(int((f != 0).sum()), f.shape[0]) for f in factors])
     needed, allowed = BUILD_BYTES_PER_ENTRY * entries + 16 * n_nodes, parse_size(memory_limit)
     if needed > allowed:
         raise LimitError(
@@ -83,36 +84,30 @@ def sparse_rows(
     def kron(left: scipy.sparse.sparray, right: scipy.sparse.sparray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(scipy.sparse.kron(left, right, format="csr"))
 
-    moves = [scipy.sparse.csr_array(f[rows]) for f, rows in zip(factors, nodes, strict=True)]
-    stays = [
-        scipy.sparse.eye_array(f.shape[0], format="csr")[rows]
+    steps = [
+        (scipy.sparse.csr_array(f[rows]), scipy.sparse.eye_array(f.shape[0], format="csr")[rows])
         for f, rows in zip(factors, nodes, strict=True)
     ]
-    entries = _count_entries(kind, [(m.nnz, s.nnz) for m, s in zip(moves, stays, strict=True)])
+    entries = _product(kind, [(move.nnz, stay.nnz) for move, stay in steps])
     check_fits(f"Listing {entries:,} edges", 16 * entries, "Use as_operator() or apply().")
-    result, stayed = moves[0], stays[0]
-    for move, stay in zip(moves[1:], stays[1:], strict=True):
+    return _product(kind, steps, kron)
+
+
+def _product(
+    kind: str, steps: Sequence[tuple[Any, Any]], times: Callable[[Any, Any], Any] = operator.mul
+) -> Any:
+    """Combine each factor's ways to move, which are its edges, and to stay, which is the identity.
+
+    The same rule gives the product's rows, its entries one by one, and the number of its entries.
+    """
+    result, stayed = steps[0]
+    for move, stay in steps[1:]:
         if kind == "kronecker":
-            result = kron(result, move)
+            result = times(result, move)
         else:
-            result = kron(result, stay + move if kind == "strong" else stay) + kron(stayed, move)
-            stayed = kron(stayed, stay)
+            result = times(result, stay + move if kind == "strong" else stay) + times(stayed, move)
+            stayed = times(stayed, stay)
     return result
-
-
-def count_entries(factors: Sequence[Any], kind: str) -> int:
-    """The number of non-zero entries, twice the number of edges, in exact integers."""
-    return _count_entries(kind, [(int((factor != 0).sum()), factor.shape[0]) for factor in factors])
-
-
-def _count_entries(kind: str, counts: Sequence[tuple[int, int]]) -> int:
-    """`counts` has the entries in some rows of each factor, and the number of those rows."""
-    n_nodes = math.prod(size for _, size in counts)
-    if kind == "cartesian":
-        return sum(count * n_nodes // size for count, size in counts)
-    if kind == "kronecker":
-        return math.prod(count for count, _ in counts)
-    return math.prod(count + size for count, size in counts) - n_nodes
 
 
 def _block(
@@ -130,18 +125,10 @@ def _block(
 def _entries(
     factors: Sequence[Any], kind: str, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """The recurrence of `sparse_rows`, entry by entry."""
     sizes = [factor.shape[0] for factor in factors]
     nodes = zip(np.unravel_index(rows, sizes), np.unravel_index(columns, sizes), strict=True)
     steps = [(_part(f, i, j), i[:, None] == j) for f, (i, j) in zip(factors, nodes, strict=True)]
-    result, stayed = steps[0]
-    for move, stay in steps[1:]:
-        if kind == "kronecker":
-            result = result * move
-        else:
-            result = result * (stay + move if kind == "strong" else stay) + stayed * move
-            stayed = stayed & stay
-    return result
+    return _product(kind, steps)
 
 
 def _part(factor: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

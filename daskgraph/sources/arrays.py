@@ -48,8 +48,8 @@ def from_variable(variable: xr.Variable, location: Location | None) -> Source:
         if len(sizes) == len(innermost(variable).shape):
             pairs = zip(variable.dims, axes, strict=True)
             preferred = {dim: sizes[axis] for dim, axis in pairs if axis is not None}
-        return _from_reader(reader, variable.dtype, [preferred.get(dim) for dim in variable.dims])
-    return _from_reader(reader, variable.dtype)
+        return from_reader(reader, variable.dtype, [preferred.get(dim) for dim in variable.dims])
+    return from_reader(reader, variable.dtype)
 
 
 def _shard_bytes(array: zarr.Array) -> int:
@@ -64,14 +64,12 @@ def from_array(array: Any, dims: tuple[Hashable, ...], location: Location | None
     if isinstance(array, zarr.Array):
         reader = reader_for(array, dims, location)
         uneven = None if reader.chunk_shape else getattr(array, "read_chunk_sizes", None)
-        return _from_reader(reader, array.dtype, uneven)
+        return from_reader(reader, array.dtype, uneven)
     values = array if np.ma.isMaskedArray(array) else np.asarray(array)
-    return _from_reader(Reader(values, dims), _unmasked_dtype(values))
+    return from_reader(Reader(values, dims), _unmasked_dtype(values))
 
 
-def _from_reader(
-    reader: Reader, dtype: np.dtype[Any], sizes: Sequence[Any] | None = None
-) -> Source:
+def from_reader(reader: Reader, dtype: np.dtype[Any], sizes: Sequence[Any] | None = None) -> Source:
     """`sizes` has for each axis the size of its chunks, a tuple if they differ, or None."""
     chunks = None
     if (sizes := sizes or reader.chunk_shape) and all(reader.shape):

@@ -12,7 +12,8 @@ import xarray as xr
 from daskgraph.errors import InputError, StorageError, listing, unknown_name
 from daskgraph.sources.containers.choice import Choice
 from daskgraph.sources.containers.datasets import fitting_variables
-from daskgraph.sources.netcdf.files import hdf5_start, open_netcdf
+from daskgraph.sources.netcdf import classic
+from daskgraph.sources.netcdf.files import HDF5, hdf5_start, open_netcdf
 from daskgraph.sources.zarr.groups import Opened, open_zarr
 from daskgraph.storage.location import Location
 from daskgraph.storage.retry import retrying
@@ -34,10 +35,7 @@ _SUFFIXES = {
 }
 _COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
 SIGNATURES = {
-    b"CDF\x01": Kind.NETCDF,
-    b"CDF\x02": Kind.NETCDF,
-    b"CDF\x05": Kind.NETCDF,
-    b"\x89HDF": Kind.NETCDF,
+    **dict.fromkeys([*classic.SIGNATURES, HDF5], Kind.NETCDF),
     b"PAR1": Kind.PARQUET,
     b"PK\x03\x04": Kind.ZIP,
     b"PK\x05\x06": Kind.ZIP,

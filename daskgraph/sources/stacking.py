@@ -15,6 +15,7 @@ from daskgraph.errors import InputError, InputTypeError, listing
 from daskgraph.sources.boxes import Box
 from daskgraph.sources.lazy_array import Chunks, Dims, Source, as_names
 from daskgraph.sources.reader import Reader
+from daskgraph.sources.values.views import Transposed
 
 Stack = Mapping[Hashable, Sequence[Hashable]]
 
@@ -60,7 +61,8 @@ def stacked(source: Source, stack: Stack, budget: int) -> Source:
 def _stack_one(source: Source, name: Hashable, axes: list[int], most_bytes: int) -> Source:
     at = min(axes)
     later = [axis for axis in range(at, len(source.dims)) if axis not in axes]
-    view = _Stacked(source.values, (*range(at), *axes, *later), at, len(axes))
+    order = (*range(at), *axes, *later)
+    view = _Stacked(Transposed(source.values, order), at, len(axes))
     dims = (*source.dims[:at], name, *(source.dims[axis] for axis in later))
     values: Any = Reader(view, dims)
     chunks = None
@@ -69,14 +71,12 @@ def _stack_one(source: Source, name: Hashable, axes: list[int], most_bytes: int)
         rows = tuple(size * view.row_length for size in parts[axes[0]])
         chunks = (*parts[:at], rows, *(parts[axis] for axis in later))
         if isinstance(source.values, da.Array):
-            values = source.values.rechunk(parts).transpose(view.order).reshape(view.shape)
+            values = source.values.rechunk(parts).transpose(order).reshape(view.shape)
             chunks = values.chunks
     elif source.in_memory:
         array: Any = getattr(source.values, "array", None)
-        with suppress(
-            AttributeError, TypeError, ValueError
-        ):  # where NumPy cannot do it without a copy
-            values = Reader(array.transpose(view.order).reshape(view.shape, copy=False), dims)
+        with suppress(AttributeError, TypeError, ValueError):  # where NumPy would need a copy
+            values = Reader(array.transpose(order).reshape(view.shape, copy=False), dims)
     coords = _stacked_labels(source, name, [source.dims[axis] for axis in axes])
     return replace(source, values=values, dims=dims, chunks=chunks, coords=coords)
 
@@ -113,21 +113,19 @@ def _stacked_labels(source: Source, name: Hashable, dims: list[Hashable]) -> xr.
 
 @dataclass(frozen=True, eq=False)
 class _Stacked:
-    """`values` with its axes in `order`, and `count` of them from `axis` on made into one."""
+    """`values` with `count` of its axes, from `axis` on, made into one."""
 
     values: Any
-    order: tuple[int, ...]
     axis: int
     count: int
 
     @property
     def row_length(self) -> int:
-        inner = self.order[self.axis + 1 : self.axis + self.count]
-        return math.prod(self.values.shape[axis] for axis in inner)
+        return math.prod(self.values.shape[self.axis + 1 : self.axis + self.count])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._merged([self.values.shape[axis] for axis in self.order])
+        return self._merged(self.values.shape)
 
     def _merged(self, shape: Sequence[int]) -> tuple[int, ...]:
         end = self.axis + self.count
@@ -136,8 +134,8 @@ class _Stacked:
     def __getitem__(self, box: Box) -> NDArray[Any]:
         axis, length = self.axis, self.row_length
         start, stop, _ = box[axis].indices(self.shape[axis])
-        inner = (slice(0, self.values.shape[a]) for a in self.order[axis + 1 : axis + self.count])
-        spans = (*box[:axis], slice(start // length, -(-stop // length)), *inner, *box[axis + 1 :])
-        rows = self.values[tuple(spans[at] for at in np.argsort(self.order))].transpose(self.order)
+        inner = (slice(0, size) for size in self.values.shape[axis + 1 : axis + self.count])
+        whole_rows = slice(start // length, -(-stop // length))
+        rows = self.values[(*box[:axis], whole_rows, *inner, *box[axis + 1 :])]
         wanted = slice(start % length, start % length + stop - start)
         return rows.reshape(self._merged(rows.shape))[(*[slice(None)] * axis, wanted)]

@@ -60,9 +60,6 @@ class GuardedStore(FunnelStore):
     def __reduce__(self) -> tuple[Any, ...]:
         return GuardedStore, (self.inner, self.location, self.members, self.complete)
 
-    def with_members(self, members: Sequence[str]) -> "GuardedStore":
-        return GuardedStore(self.inner, self.location, members, self.complete)
-
     def __str__(self) -> str:
         return str(self.location)
 

@@ -16,14 +16,10 @@ RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
 IN_FLIGHT = 16  # requests at a time, which hides their latency without flooding a server
 
 
-def is_denial(error: Exception) -> bool:
-    return isinstance(error, PermissionError) or getattr(error, "status", 0) in (401, 403)
-
-
 def _delay(error: Exception, attempt: int) -> float:
     """Return how long to wait before the next attempt, or raise if there is to be none."""
-    lasting = isinstance(error, DaskGraphError | MemoryError) or is_denial(error)
-    if lasting or attempt == len(RETRY_DELAYS):
+    is_lasting = isinstance(error, DaskGraphError | MemoryError | PermissionError)
+    if is_lasting or getattr(error, "status", 0) in (401, 403) or attempt == len(RETRY_DELAYS):
         raise error
     return RETRY_DELAYS[attempt]
 

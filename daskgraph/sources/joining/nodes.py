@@ -77,9 +77,8 @@ def is_numbering(index: pd.Index) -> bool:
 
 def _difference(mine: xr.Variable, theirs: xr.Variable) -> str | None:
     units = units_in(mine.attrs), units_in(theirs.attrs)
-    if not any(re.search("degree| since ", each or "") for each in units) and not same_units(
-        *units
-    ):
+    is_angle_or_date = any(re.search("degree| since ", each or "") for each in units)
+    if not is_angle_or_date and not same_units(*units):
         return f"is in {units[0]!r} and in {units[1]!r}"
     first, second = np.asarray(mine.values), np.asarray(theirs.values)
     differs = ~same_labels(first, second)

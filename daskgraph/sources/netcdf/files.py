@@ -12,7 +12,7 @@ from daskgraph.sources.netcdf.remote_classic import ClassicStore
 from daskgraph.storage.location import Location
 from daskgraph.storage.ranges import RemoteFile, collector_paused
 
-_HDF5 = b"\x89HDF"
+HDF5 = b"\x89HDF"
 
 
 def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
@@ -21,7 +21,7 @@ def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
     options: dict[str, Any] = {"group": group} if group else {}
     if classic and group:
         raise InputError(f"{location} is classic NetCDF, which has no groups. Leave out {group!r}.")
-    origin = 0 if classic or signature.startswith(_HDF5) else hdf5_start(location)
+    origin = 0 if classic or signature.startswith(HDF5) else hdf5_start(location)
     if origin is None:
         raise InputError(
             f"{location} is neither Zarr nor NetCDF. Open it with xarray, and pass the DataArray."
@@ -44,6 +44,6 @@ def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
 def hdf5_start(location: Location) -> int | None:
     """Return where HDF5 begins after a user block, whose size is a power of two from 512."""
     file = RemoteFile(location)
-    places = [2**power for power in range(9, 63) if 2**power + len(_HDF5) <= file.size]
-    found = file.ranges(places, len(_HDF5)) if places else []
-    return places[found.index(_HDF5)] if _HDF5 in found else None
+    places = [2**power for power in range(9, 63) if 2**power + len(HDF5) <= file.size]
+    found = file.ranges(places, len(HDF5)) if places else []
+    return places[found.index(HDF5)] if HDF5 in found else None

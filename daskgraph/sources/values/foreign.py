@@ -2,17 +2,17 @@
 
 import importlib
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import scipy.sparse
-import xarray as xr
 from dask.array.utils import meta_from_array
 from numpy.typing import NDArray
 
+from daskgraph.sources.arrays import from_reader
 from daskgraph.sources.boxes import Box
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Reader
@@ -58,7 +58,7 @@ def from_sparse(array: Any, dims: tuple[Hashable, ...]) -> Source:
     fill = getattr(entries, "fill_value", 0)
     reader = Reader(_SparseValues(array.shape, coords, entries.data[order], fill), dims)
     origin = f"a sparse array ({type(array).__name__})"
-    return Source(reader, dims, array.dtype, None, xr.Coordinates(), origin, stored_in=(reader,))
+    return replace(from_reader(reader, array.dtype), origin=origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +99,7 @@ def from_hdf5(dataset: Any, dims: tuple[Hashable, ...]) -> Source:
     if dataset.file.mode != "r":
         dataset.file.flush()  # so that workers, and the check for changes, see what was written
     reader = Reader(_Hdf5Values(dataset, str(path)), dims, location, dataset.chunks, exclusive=True)
-    chunks = da.core.normalize_chunks(dataset.chunks, dataset.shape) if dataset.chunks else None
-    origin = f"{location or 'an HDF5 file'}"
-    return Source(
-        reader, dims, dataset.dtype, chunks, xr.Coordinates(), origin, stored_in=(reader,)
-    )
+    return replace(from_reader(reader, dataset.dtype), origin=f"{location or 'an HDF5 file'}")
 
 
 class _Hdf5Values:

@@ -64,7 +64,7 @@ def in_dim_order(source: Source, dims: Sequence[Hashable]) -> Source:
     if source.dims == tuple(dims) or set(source.dims) != set(dims):
         return source
     order = tuple(map(source.dims.index, dims))
-    values: Any = Reader(_Transposed(source.values, order), tuple(dims))
+    values: Any = Reader(Transposed(source.values, order), tuple(dims))
     if isinstance(source.values, da.Array):
         values = source.values.transpose(order)
     chunks = source.chunks and tuple(source.chunks[axis] for axis in order)
@@ -72,7 +72,7 @@ def in_dim_order(source: Source, dims: Sequence[Hashable]) -> Source:
 
 
 @dataclass(frozen=True, eq=False)
-class _Transposed:
+class Transposed:
     values: Any
     order: tuple[int, ...]
 

@@ -55,7 +55,7 @@ def open_zarr(
     named = fitting
     consolidated = node.metadata.consolidated_metadata is not None and len(named) == len(arrays)
     dataset = open_dataset(
-        store.with_members(named),
+        GuardedStore(store.inner, location, named),
         engine="zarr",
         group=group or None,
         consolidated=consolidated,
