@@ -53,6 +53,12 @@ CATALOGUE = {
     "memory": _mendable(
         "Each sample is much like the one before, so there are few independent ones", "memory"
     ),
+    "inverted": Entry(
+        "Subtracting the sample before made neighbouring nodes vary oppositely, as it does if they "
+        "are the lags of overlapping windows. The edges are then the pairs that are not "
+        "neighbours, so the graph is not to be trusted.",
+        'Leave "memory" and "shifts" out of clean.',
+    ),
     "outages": _mendable(
         "There are outages, in which some nodes have gaps while others go on", "outages"
     ),

@@ -1,12 +1,14 @@
 """Look for each kind of flaw in a probe: an array with a row for each sample, a column per cell."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskgraph.cleaning import regression
 from daskgraph.cleaning.cycles import strongest_cycle
+from daskgraph.cleaning.probe import Probe
 from daskgraph.cleaning.recipe import OUTLYING, Recipe, centre_and_reach
 from daskgraph.cleaning.regression import Design
 from daskgraph.streaming.batches import Array, Indices
@@ -23,87 +25,126 @@ _LEAST_STRETCH = 8
 _LONG_MEMORY = 0.77
 # Overlaps that differ by this share bend the covariance as much as an edge's weight does.
 UNEVEN_OVERLAP = 0.1
+# Ranges, in deviations. Normal noise spans ten in a million values, and a cell outside the probe
+# may be louder. No measurement spans the second, but a fill value such as 1e20 does.
+_WIDE_RANGE, _ABSURD_RANGE = 20, 1e12
 
 
-@dataclass(frozen=True, eq=False)
-class Symptoms:
-    """For each kind of flaw that shows, the cells that have it; and the recipe to mend them."""
+def examine(
+    values: Array, samples: Indices, recipe: Recipe, most_cycles: int
+) -> tuple[Recipe, dict[str, Mask]]:
+    """Return the recipe with what it needs to mend the flaws, and the cells that have each kind.
 
-    recipe: Recipe
-    cells: dict[str, Mask]
-    deviations: Array  # of each cell, unmoved by outliers
-
-
-def examine(values: Array, samples: Indices, recipe: Recipe, most_cycles: int) -> Symptoms:
-    """Take the flaws out one after another, since each can hide or mimic the next."""
-    found: dict[str, Mask] = {}
-    centre, reach, far = _far_values(values)
-    fills = _fill_values(values) if far.any() or _has_ties(values) else ()
+    The flaws are taken out one after another, since each can hide or mimic the next.
+    """
+    flawed: dict[str, Mask] = {}
+    centre, _, far = _far_values(values)
+    fills = fill_values(values) if far.any() or _has_ties(values) else ()  # to save sorting them
     if fills:
         filled = np.isin(values, fills)
-        found["fill values"] = np.asarray(filled.any(axis=0))
+        flawed["fill values"] = np.asarray(filled.any(axis=0))
         values = np.where(filled, np.nan, values)
-        centre, reach, far = _far_values(values)
+        centre, _, far = _far_values(values)
     tame = values - centre
     tame[far] = np.nan
 
-    design = recipe.given
-    variance = _fit(design, tame, samples)[1]
-    design, trendless, found["cycles"] = _cycles(design, tame, samples, variance, most_cycles)
-    if found["cycles"].any():
-        variance = _fit(design, tame, samples)[1]
+    frequencies, cyclic, series, variance = _cycles(recipe.given, tame, samples, most_cycles)
+    flawed["cycles"] = cyclic
+    recipe = replace(recipe, fill_values=fills, frequencies=frequencies)
+    with_trend = _fit(recipe.taking({"cycles"}).design, tame, samples)[1]
 
-    order = np.argsort(recipe.timeline.rank(samples))
+    order, length = np.argsort(recipe.timeline.rank(samples)), len(recipe.timeline)
     pairs = recipe.timeline.neighbour(samples[order], -1)[1:] == samples[order][:-1]
-    series, length = trendless[0][order], len(recipe.timeline)
+    series = series[order]
     lag_one = _lag_one(series, pairs)
-    found["shifts"] = _shifts(series, pairs, length)
-    gain = (variance - trendless[1]) / np.where(trendless[1] > 0, trendless[1], np.inf)
+    flawed["shifts"] = _shifts(series, pairs, length)
     independent = _independent(series, lag_one, length)
-    chance = regression.TREND_DEGREE * _BEYOND_CHANCE / independent
-    is_known = independent > min(_STRETCHES, len(series) / 2)  # or any wander would be a trend
-    found["trend"] = (gain > NOTICEABLE + chance) & is_known & ~found["shifts"]
-    found["memory"] = (lag_one > _LONG_MEMORY) & ~found["shifts"]
-    shared = np.average(lag_one, weights=trendless[1]) if trendless[1].any() else 0.0
-    frequencies = design.frequencies[len(recipe.given.frequencies) :]
-    recipe = replace(recipe, fill_values=fills, frequencies=frequencies, lag_one=float(shared))
+    trend = with_trend - variance > _least_gain(regression.TREND_DEGREE, independent) * variance
+    trend &= variance > 0
+    # A series with few independent values wanders, which looks like a trend.
+    trend &= independent > min(_STRETCHES, len(series) / 2)
+    flawed["trend"] = trend & ~flawed["shifts"]
+    flawed["memory"] = (lag_one > _LONG_MEMORY) & ~flawed["shifts"]
+    if variance.any():
+        recipe = replace(recipe, lag_one=float(np.average(lag_one, weights=variance)))
 
-    slow = recipe.taking(kind for kind, cells in found.items() if cells.any())
-    if slow.changes_values:  # spikes can hide within a trend, a cycle or a wandering level
-        # Differences would show each shift as a spike.
-        values = slow.taking(slow.steps - {"shifts"}).residuals(values, samples)
+    # Spikes can hide within a trend, a cycle or a wandering level, so look again without those.
+    # Shifts stay in, because their mend would turn each jump into a spike.
+    slow = recipe.taking(kind for kind in ("cycles", "trend", "memory") if flawed[kind].any())
+    if slow.changes_values:
+        values = slow.residuals(values, samples)
         centre, _, hidden = _far_values(values)
         far |= hidden
     if far.any():
-        found["outliers"] = _outliers(values - centre, far)
-    shown = {kind: cells for kind, cells in found.items() if cells.any()}
-    return Symptoms(recipe, shown, reach / OUTLYING)
+        squares = np.square(_zeroed(values - centre))
+        flawed["outliers"] = (squares * far).sum(axis=0) > NOTICEABLE * squares.sum(axis=0)
+    return recipe, {kind: cells for kind, cells in flawed.items() if cells.any()}
 
 
-def _cycles(
-    design: Design, values: Array, samples: Indices, variance: Array, most: int
-) -> tuple[Design, tuple[Array, Array], Mask]:
-    """Return the design with the cycles found, its fit beside a trend, and the cells with any."""
-    design, cells = replace(design, trend=True), np.zeros(values.shape[1], bool)
-    fit, times = _fit(design, values, samples), design.timeline.time(samples)
-    for _ in range(most):
-        signals = _zeroed(fit[0]) / np.sqrt(np.where(variance > 0, variance, np.inf))
-        if (frequency := strongest_cycle(signals, times, design(samples))) is None:
-            break
-        wider = replace(design, frequencies=(*design.frequencies, frequency))
-        after = _fit(wider, values, samples)
-        # Measured against what is left, a second cycle or an overtone counts as the first does.
-        shows = fit[1] - after[1] > (NOTICEABLE + 2 * _BEYOND_CHANCE / len(values)) * after[1]
-        if not shows.any():
-            break
-        design, fit, cells = wider, after, cells | shows
-    return replace(design, trend=False), fit, cells
+def examine_ranges(
+    probe: Probe, values: Array, extremes: Mapping[str, Array], recipe: Recipe
+) -> tuple[Recipe, Mask, bool]:
+    """Find from the least and greatest value of all cells the outliers that the probe missed.
+
+    Returns the recipe with any further fill values, the cells whose range is too wide, and
+    whether these are much worse than what the probe has.
+    """
+    least, most = extremes["least"], extremes["most"]
+    ranges = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
+    if recipe.fill_values:
+        values = np.where(np.isin(values, recipe.fill_values), np.nan, values)
+    centres, reaches, _ = _far_values(values)
+    probed = reaches / OUTLYING
+    # A cell outside the probe is taken to vary as much as the loudest in it. Where a cell is
+    # nearly constant, like rain, it has no robust deviation and its range serves.
+    loudest = np.nan_to_num(np.where(np.isfinite(probed), probed, ranges)).max()
+    deviations = np.full(least.shape, loudest or np.inf)
+    deviations.flat[probe.cells] = probed
+    widths = np.nan_to_num((most - least) / deviations)
+    wide, absurd = widths > _WIDE_RANGE, widths > _ABSURD_RANGE
+    missed = wide & (widths > 3 * np.nan_to_num(ranges / probed).max())
+    # They matter if they would add noticeably to the variance of one node of the longest mode.
+    values_per_node = len(recipe.timeline) * least.size / max(least.shape)
+    if np.square(widths[missed]).sum() <= NOTICEABLE * values_per_node and not absurd.any():
+        return recipe, wide, False
+    middle = np.median(centres)
+    ends = np.where(middle - least > most - middle, least, most)
+    distinct, counts = np.unique(ends[wide], return_counts=True)
+    fills = {*recipe.fill_values, *distinct[counts > max(1, wide.sum() // 4)].tolist()}
+    if absurd.any():
+        fills |= {float(ends[absurd].min()), float(ends[absurd].max())}
+    return replace(recipe, fill_values=tuple(sorted(fills))), wide, True
+
+
+def fill_values(values: Array) -> tuple[float, ...]:
+    """Return the values that recur exactly, and lie far from all the others in their cells."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    recurring = np.flatnonzero(counts > 1)
+    # In rounded data ordinary values recur too, so only the most extreme are tried.
+    candidates = sorted({*recurring[:2], *recurring[-2:]}, key=lambda at: -counts[at])
+    fills: list[float] = []
+    for value, count in zip(distinct[candidates], counts[candidates], strict=True):
+        cells = values[:, (values == value).any(axis=0)][:, :32]
+        rest = np.where(np.isin(cells, [value, *fills]), np.nan, cells)
+        centre, reach = centre_and_reach(rest)
+        # Rain is mostly zero, and has no robust spread. Its range on this value's side serves.
+        low, high = np.fmin.reduce(rest, axis=0) - centre, np.fmax.reduce(rest, axis=0) - centre
+        extent = np.where(value < centre, -low, high) + (high - low) / 20
+        reach = np.where(np.isfinite(reach), reach, OUTLYING * extent)
+        distances, reach = np.abs(value - centre)[reach > 0], reach[reach > 0]
+        if len(distances) and np.median(distances / reach) >= 2:
+            # The long tail of counts or rainfall also recurs, but so do the values around it.
+            near = np.abs(distinct - value) < np.median(distances) / 10
+            if counts[near].sum() < 1.25 * count:
+                fills.append(float(value))
+    return tuple(sorted(fills))
 
 
 def uneven_overlap(present: Mask) -> Mask:
     """Mark the nodes whose gaps coincide with those of some nodes and not of others.
 
     `present` has the shape (samples, fibres, nodes). Cells that never have a value are no outage.
+    The cells' counts cannot show this where nodes take turns, and so lack equally many values.
     """
     present = (present | ~present.any(axis=0))[present.any(axis=(1, 2))]
     if present.all():
@@ -118,11 +159,44 @@ def uneven_overlap(present: Mask) -> Mask:
     return uneven & (own < len(marks))
 
 
+def _cycles(
+    given: Design, values: Array, samples: Indices, most: int
+) -> tuple[tuple[float, ...], Mask, Array, Array]:
+    """Find up to `most` cycles beside a trend and the user's regressors.
+
+    Returns their frequencies, the cells that have them, and the residuals with their variances.
+    """
+    design = replace(given, trend=True)
+    residuals, variance = _fit(design, values, samples)
+    with_cycles, times = variance, design.timeline.time(samples)
+    for _ in range(most):
+        signals = _zeroed(residuals) / np.sqrt(np.where(with_cycles > 0, with_cycles, np.inf))
+        frequency = strongest_cycle(signals, times, design(samples))
+        if frequency is None:
+            break
+        design = replace(design, frequencies=(*design.frequencies, frequency))
+        residuals, variance = _fit(design, values, samples)
+    frequencies = design.frequencies[len(given.frequencies) :]
+    cells = with_cycles - variance > _least_gain(2, len(values)) * variance
+    return frequencies, cells, residuals, variance
+
+
+def _least_gain(regressors: float, independent: Array | int) -> Array | float:
+    """How much variance a fit must remove to count, as a multiple of what it leaves."""
+    return NOTICEABLE + regressors * _BEYOND_CHANCE / independent
+
+
 def _far_values(values: Array) -> tuple[Array, Array, Mask]:
     """A few hundred rows fix the bounds well enough, and sorting them all would take longest."""
     rows = np.random.default_rng(0).permutation(len(values))[:256]
     centre, reach = centre_and_reach(values[rows])
     return centre, reach, (values < centre - reach) | (values > centre + reach)
+
+
+def _has_ties(values: Array) -> bool:
+    """Whether the least or the greatest value recurs, as a fill value too common to be far does."""
+    ends = (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
+    return any(np.count_nonzero(values == end) > 1 for end in ends)
 
 
 def _zeroed(values: Array) -> Array:
@@ -137,44 +211,6 @@ def _fit(design: Design, values: Array, samples: Indices) -> tuple[Array, Array]
     return values - columns @ np.array(regression.coefficients_in(fit)), fit["variance"]
 
 
-def _has_ties(values: Array) -> bool:
-    """Whether the least or the greatest value recurs, as a fill value too common to be far does."""
-    ends = (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
-    return any(np.count_nonzero(values == end) > 1 for end in ends)
-
-
-def _fill_values(values: Array) -> tuple[float, ...]:
-    """Return the values that recur exactly, and lie far from all the others in their cells."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    recurring, counts = distinct[counts > 1], counts[counts > 1]
-    # In rounded data ordinary values recur too, so the most extreme are tried with the commonest.
-    candidates = {*recurring[:2], *recurring[-2:], *recurring[np.argsort(counts)[-2:]]}
-    found: list[float] = []
-    for value in sorted(candidates, key=lambda value: -counts[recurring == value][0]):
-        cells = values[:, (values == value).any(axis=0)][:, :32]
-        rest = np.where((cells == value) | np.isin(cells, found), np.nan, cells)
-        centre, reach = centre_and_reach(rest)
-        # Rain is mostly zero, and has no robust spread. Its range on this value's side serves.
-        low, high = np.fmin.reduce(rest, axis=0) - centre, np.fmax.reduce(rest, axis=0) - centre
-        extent = np.where(value < centre, -low, high) + (high - low) / 20
-        reach = np.where(np.isfinite(reach), reach, OUTLYING * extent)
-        judged = reach > 0
-        if not judged.any() or np.median(np.abs(value - centre)[judged] / reach[judged]) < 2:
-            continue
-        # The long tail of counts or rainfall also recurs, but so do the values around it.
-        near = np.abs(values - value) < np.median(np.abs(value - centre)[judged]) / 10
-        if np.count_nonzero(near) < 1.25 * np.count_nonzero(values == value):
-            found.append(float(value))
-    return tuple(sorted(found))
-
-
-def _outliers(deviations: Array, far: Mask) -> Mask:
-    squares = np.square(_zeroed(deviations))
-    shares = (squares * far).sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-    # One value just over the limit is noticeable in a short series, but harms only its own cell.
-    return (shares > NOTICEABLE) & (shares.mean() > NOTICEABLE / 2 or shares.max() > 1 / 4)
-
-
 def _lag_one(series: Array, pairs: Mask) -> Array:
     """Each cell's correlation of consecutive samples. `pairs` marks the rows that have a next."""
     rows = np.flatnonzero(pairs)
@@ -187,29 +223,29 @@ def _lag_one(series: Array, pairs: Mask) -> Array:
 
 
 def _independent(series: Array, lag_one: Array, length: int) -> Array:
-    """How many independent values a cell's mean has, in the probe or in the record behind it."""
+    """How many independent values a cell's mean has: in the probe, or in the record if fewer."""
     count, memory = np.count_nonzero(~np.isnan(series), axis=0), lag_one.clip(0, 1)
+    in_probe = count / (1 + memory)  # its samples come in pairs
     in_record = length * count / len(series) * (1 - memory) / (1 + memory)
-    return np.maximum(np.minimum(count / (1 + memory), in_record), 1e-3)
+    return np.maximum(np.minimum(in_probe, in_record), 1e-3)
 
 
 def _shifts(series: Array, pairs: Mask, length: int) -> Mask:
     """Mark the cells whose level differs between stretches by more than their memory explains."""
     stretches = max(1, min(_STRETCHES, len(series) // _LEAST_STRETCH))
-    member = np.arange(len(series)) * stretches // len(series)
-    starts = member.searchsorted(np.arange(stretches))
+    stretch = np.arange(len(series)) * stretches // len(series)
+    starts = stretch.searchsorted(np.arange(stretches))
     counts = np.add.reduceat(~np.isnan(series), starts, dtype=float)
     zeroed = _zeroed(series)
     means = np.add.reduceat(zeroed, starts) / np.maximum(counts, 1)
     between = (counts * means**2).sum(axis=0)
-    left = np.einsum("tc,tc->c", zeroed, zeroed) - between
-    if not (between > _BEYOND_CHANCE / 2 * stretches / len(series) * left).any():
-        return np.zeros(len(left), bool)  # even for independent samples
-    within = series - means[member]
+    within = np.einsum("tc,tc->c", zeroed, zeroed) - between
+    # With so many regressors, half the usual F ratio is as rare.
+    if not (between > _least_gain(stretches / 2, len(series)) * within).any():
+        return np.zeros(len(within), bool)  # even if the samples are independent
     # Taking out each stretch's mean takes this much from the memory within it (Kendall 1954).
-    lag_one = _lag_one(within, pairs)
+    lag_one = _lag_one(series - means[stretch], pairs)
     independent = _independent(series, lag_one + (1 + 3 * lag_one) * stretches / length, length)
-    # With so many stretches, half the usual ratio is as rare.
-    chance = _BEYOND_CHANCE / 2 * stretches / independent
+    differs = between > _least_gain(stretches / 2, independent) * within
     # A memory as long as a stretch cannot be told from shifts, and has the same mend.
-    return (between > (NOTICEABLE + chance) * left) & (independent > 2 * stretches)
+    return differs & (independent > 2 * stretches)

@@ -73,6 +73,7 @@ def test_a_flaw_is_named_and_then_mended(kind):
     assert dg.metrics.f1(TRUTH, cleaned["site"]) > 0.9
     assert cleaned["site"].diagnostics.trusted
     assert cleaned.provenance["cleaned"][0] in repr(cleaned)
+    assert len(cleaned.provenance["cleaned"]) == 1  # no flaw is taken for another
 
 
 def test_a_mixture_of_flaws_is_mended_in_three_reads():
@@ -141,3 +142,10 @@ def test_a_cycle_that_is_slower_than_the_merged_parts_is_found():
                 source[start : start + 100], sample_dims="time", add_to=total
             )
         assert dg.learn(total)["site"].diagnostics.flaws.count("shifts") == is_flawed
+
+
+def test_outages_are_found_where_nodes_take_turns_and_so_have_equal_counts():
+    off = np.where(np.arange(20)[:, None] % 2, STEPS < 1000, STEPS >= 2000)
+    data = spoilt(lambda x, rng: np.where(off, np.nan, x))
+    assert "outages" in learn(data)["site"].diagnostics.flaws
+    assert dg.metrics.f1(TRUTH, learn(data, clean=True)["site"]) > 0.9

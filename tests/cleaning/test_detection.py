@@ -1,0 +1,79 @@
+"""Each flaw is told from what resembles it, and is found where it hides."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import daskgraph as dg
+from daskgraph.cleaning.detection import fill_values
+
+pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
+
+TIME = np.arange(3000)[:, np.newaxis]
+
+
+def noise(*shape):
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+def done(values, **options):
+    covariances = dg.mode_covariances(values, sample_dims=0, clean=True, **options)
+    return dict(text.split(": ", 1) for text in covariances.provenance["cleaned"])
+
+
+def neighbourly(values):
+    return values + np.roll(values, 1, axis=1)
+
+
+@pytest.mark.parametrize(
+    ("samples", "memory"), [(2000, 1), (2000, 0.99), (2000, 0.9), (40_000, 0.95)]
+)
+def test_a_wandering_series_has_memory_and_no_trend_cycle_or_shift(samples, memory):
+    values = lfilter([1], [1, -memory], neighbourly(noise(samples, 60)), axis=0)
+    assert list(done(values)) == ["memory"]
+
+
+def test_short_noise_has_no_flaw():
+    assert done(noise(60, 100)) == {}
+
+
+def test_a_spike_does_not_hide_the_memory():
+    values = lfilter([1], [1, -0.9], neighbourly(noise(2000, 12)), axis=0)
+    values[700] = 1e4 * noise(12)
+    assert list(done(values)) == ["outliers", "memory"]
+
+
+def test_spikes_are_found_within_a_cycle():
+    values = neighbourly(noise(3000, 12)) + 30 * np.sin(TIME / 7)
+    values[::100] += 30 * noise(30, 12).clip(-1, 1)
+    assert list(done(values)) == ["outliers", "cycles"]
+
+
+def test_a_faint_cycle_is_found_from_all_cells_together():
+    values = noise(500, 400)
+    values[:, :30] += 0.7 * np.sin(2 * np.pi * TIME[:500] / 25)
+    assert float(done(values)["cycles"].split()[2]) == pytest.approx(25, rel=0.01)
+
+
+@pytest.mark.parametrize("repeats", [2, 3])
+def test_a_cycle_of_few_repeats_is_one_cycle(repeats):
+    values = noise(3000, 12) + 4 * np.sin(2 * np.pi * repeats * TIME / 3000 + noise(12))
+    ((step, text),) = done(values).items()
+    assert step == "cycles"
+    assert float(text.split()[2]) == pytest.approx(3000 / repeats, rel=0.01)
+
+
+def test_the_ceiling_of_a_long_tail_is_no_fill_value():
+    values = np.random.default_rng(0).lognormal(0, 2, (3000, 12)).clip(max=200).round()
+    values[values > 150] = np.random.default_rng(0).integers(190, 201, (values > 150).sum())
+    assert fill_values(values) == ()
+    values[::500, 3] = 9999
+    assert fill_values(values) == (9999,)
+
+
+@pytest.mark.parametrize(("fill", "cells"), [(-9999, 3), (1e20, 1), (1e300, 1)])
+def test_a_fill_value_outside_the_probe_is_found_beside_masked_cells(fill, cells):
+    values = noise(40, 60, 50)
+    values[:, :10] = np.nan
+    values[7, 17, 31 : 31 + cells] = fill
+    assert f"fill values {float(fill)}" in done(values)["outliers"]
