@@ -22,6 +22,7 @@ from daskgraph.sources.selection import select_labels, select_part
 from daskgraph.storage.atomic import write_output
 from daskgraph.storage.envelope import check_output, saved_kind
 from daskgraph.storage.location import Location
+from daskgraph.storage.revisions import job_for
 from daskgraph.streaming.engine import parse_budget
 from daskgraph.version import __version__
 
@@ -160,8 +161,9 @@ def _check_output(args: Namespace, kind: str) -> None:
 def _saved(args: Namespace, make: Callable[[], FactorGraphs | ModeCovariances]) -> Report:
     started, output = time.monotonic(), _location(args.output, args)
     logger.info("daskgraph %s will save %s.", __version__, output)
-    result = make()
-    result.save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
+    with job_for(output):
+        result = make()
+        result.save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
     logger.info("Saved %s after %.1f s.", output, time.monotonic() - started)
     return reports.in_brief(result, output)
 

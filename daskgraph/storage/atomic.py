@@ -44,7 +44,7 @@ def write_file(location: Location, content: bytes, check: Callable[[], None] | N
 
 
 def write_output(location: Location, content: bytes, overwrite: bool) -> None:
-    """Write a file that the user named. Only `overwrite` replaces one, however new that is."""
+    """Write a file that the user named. Even `overwrite` spares one that came meanwhile."""
     filesystem, path = location.resolve()
 
     def check() -> None:
@@ -69,11 +69,26 @@ def write_output(location: Location, content: bytes, overwrite: bool) -> None:
         if location.is_local:
             target = Path(path).resolve()  # a link stays a link
             target.parent.mkdir(parents=True, exist_ok=True)
-            write_file(Location(str(target)), content, check)
+            before = _identity(target)
+
+            def check_again() -> None:
+                if _identity(target) != before:
+                    raise OutputExistsError(
+                        f"Another job has just written {location}. Choose another path."
+                    )
+                check()
+
+            write_file(Location(str(target)), content, check_again)
         elif overwrite:
             write_file(location, content)
         else:
             retrying(create)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(FileNotFoundError):
+        return path.stat().st_ino, path.stat().st_mtime_ns
+    return None
 
 
 def write_folder(location: Location, files: Mapping[str, bytes], check: Callable[[], None]) -> None:

@@ -16,7 +16,13 @@ from daskgraph.storage import object_store
 from daskgraph.storage.atomic import check_writable, write_folder
 from daskgraph.storage.guarded_store import open_store
 from daskgraph.storage.location import Location
-from daskgraph.storage.revisions import Revision, current_revision, stamped, unchanged
+from daskgraph.storage.revisions import (
+    Revision,
+    current_revision,
+    revision_at_start,
+    stamped,
+    unchanged,
+)
 from daskgraph.version import __version__
 
 FORMAT_VERSIONS = {"graphs": 2, "covariances": 2, "checkpoint": 2}
@@ -107,21 +113,22 @@ def write_tree(
 ) -> Revision:
     """Save a result, whole or not at all.
 
-    If it was `grown_from` something in this place, it replaces nothing that came there since.
+    It replaces nothing that came there since the job began, or since it was `grown_from` there.
     """
+    at_start = revision_at_start(location)
     check_output(location, kind, overwrite)
     root = xr.Dataset(attrs=header(kind) | plain(attrs))
     tree = xr.DataTree.from_dict({"/": root, **groups})
     # Zarr format 2, because format 3 has no settled form for text or consolidated metadata.
     files, revision = stamped(location, _encode(tree, 2))
-    bases = [base for base in grown_from if base.place == revision.place]
+    bases = [base for base in grown_from if base.place == revision.place] or [at_start]
 
     def check_again() -> None:
         is_taken = _check_replaceable(location, kind, overwrite)
-        if is_taken and bases and current_revision(location) not in (*bases, revision):
+        if is_taken and current_revision(location) not in (*bases, revision):
             raise OutputExistsError(
-                f"{location} was saved again after these samples were added to it, and replacing "
-                "it would lose that work. Add them to what is there now, or save to another path."
+                f"Another job saved {location} after this one began, or loaded it, and replacing "
+                "it would lose that work. Run this one again, or save to another path."
             )
 
     if location.is_local:

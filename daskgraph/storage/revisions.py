@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,10 @@ class Revision(NamedTuple):
 
     place: str
     digest: str  # empty if nothing could be read
+
+
+# What its output held when the job in this context began, if that was before its save.
+_at_start: ContextVar[Revision | None] = ContextVar("at_start", default=None)
 
 
 def _revision(location: Location, metadata: bytes) -> Revision:
@@ -40,6 +45,20 @@ def current_revision(location: Location) -> Revision:
         with suppress(Exception):  # absent, in any of a server's wordings; a load reports faults
             return _revision(location, filesystem.cat_file(path, start=0))
     return _revision(location, b"")
+
+
+@contextmanager
+def job_for(output: Location) -> Iterator[None]:
+    """Let a save within this block replace only what `output` holds now."""
+    token = _at_start.set(current_revision(output))
+    try:
+        yield
+    finally:
+        _at_start.reset(token)
+
+
+def revision_at_start(output: Location) -> Revision:
+    return _at_start.get() or current_revision(output)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import pytest
 from truth import assert_covariances, grid_data
 
 import daskgraph as dg
+from daskgraph.cli import commands
 from daskgraph.cli.run import main
 from daskgraph.storage import locks
 from daskgraph.storage.location import Location
@@ -97,12 +98,32 @@ def test_the_merge_command_spares_a_total_that_grew_meanwhile(tmp_path, monkeypa
     assert_covariances(dg.load(total), DATA[:90])
 
 
+def test_an_overwrite_spares_what_was_saved_while_it_ran(tmp_path, monkeypatch):
+    output, compute = str(tmp_path / "c"), commands.compute
+    DATA.to_netcdf(tmp_path / "x.nc")
+    PARTS[0].save(output)
+    while_writing(monkeypatch, lambda: PARTS[1].save(output, overwrite=True))
+    with pytest.raises(FileExistsError, match="would lose that work"):
+        PARTS[2].save(output, overwrite=True)
+
+    def compute_beside_another_job(*arguments):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(PARTS[3].save, output, overwrite=True).result()
+        return compute(*arguments)
+
+    monkeypatch.setattr(commands, "compute", compute_beside_another_job)
+    flags = ["--sample-dims", "time", "--output", output, "--overwrite"]
+    assert main(["covariances", str(tmp_path / "x.nc"), *flags]) == 2
+    assert dg.load(output) == PARTS[3]
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite"]])
 @pytest.mark.parametrize("suffix", ["csv", "graphml", "svg"])
-def test_an_export_spares_a_file_that_came_meanwhile(tmp_path, monkeypatch, suffix):
+def test_an_export_spares_a_file_that_came_meanwhile(tmp_path, monkeypatch, suffix, flags):
     dg.learn(PARTS[0], method="log", modes="lat").save(tmp_path / "g")
     output = tmp_path / f"out.{suffix}"
     while_writing(monkeypatch, lambda: output.write_text("theirs"))
-    assert main(["export", str(tmp_path / "g"), "--output", str(output)]) == 2
+    assert main(["export", str(tmp_path / "g"), "--output", str(output), *flags]) == 2
     assert output.read_text() == "theirs"
     assert {path.name for path in tmp_path.iterdir()} == {"g", output.name}
 
