@@ -1,13 +1,12 @@
 """Merge the sums of two sets of samples exactly, or say why that cannot be done."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from daskgraph.covariance import counted_samples, fibre_sums
-from daskgraph.covariance.reordering import scope_in_order, statistics_in_order
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import Array, CellSums, GramSums, mode_gram
 from daskgraph.errors import InputError
@@ -27,7 +26,7 @@ def check_mergeable(mine: Scope, theirs: Scope) -> None:
     """Refuse sums of other data or options, or of samples that were already counted."""
     for scope in (mine, theirs):
         _check_not_independent(scope)
-    theirs = scope_in_order(theirs, mine)
+    theirs = _scope_in_order(theirs, mine)
     differences = list(_differences(mine, theirs))[:3]
     if differences:
         raise InputError(
@@ -101,7 +100,7 @@ def check_can_grow(statistics: Statistics) -> None:
 def merge(mine: Statistics, theirs: Statistics) -> Statistics:
     """Return the statistics that one pass over both sets of samples would give."""
     check_mergeable(mine.scope, theirs.scope)
-    theirs = statistics_in_order(theirs, mine.scope)
+    theirs = _statistics_in_order(theirs, mine.scope)
     parts = (mine, theirs)
     for part in parts:
         check_can_grow(part)
@@ -150,6 +149,56 @@ def merge(mine: Statistics, theirs: Statistics) -> Statistics:
         {**theirs.cleaning, **mine.cleaning},
         parts=mine.parts + theirs.parts,
         between_parts=_between(mine, theirs, cells),
+    )
+
+
+def _in_order(names: Iterable[Hashable], model: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """Sort names as `model` has them, if it has the same. Saved names are text."""
+    by_text, wanted = {str(name): name for name in names}, list(map(str, model))
+    return tuple(map(by_text.__getitem__, wanted if {*wanted} == {*by_text} else by_text))
+
+
+def _scope_in_order(scope: Scope, model: Scope) -> Scope:
+    settings, cells = scope.settings, _in_order(scope.sizes, model.sizes)
+    samples = _in_order(settings.sample_dims, model.settings.sample_dims)
+    modes = _in_order(settings.modes, model.settings.modes)
+    axes = [settings.sample_dims.index(dim) for dim in samples]
+    return replace(
+        scope,
+        settings=replace(settings, sample_dims=samples, modes=modes),
+        dims=_in_order(scope.dims, model.dims),
+        sizes={dim: scope.sizes[dim] for dim in cells},
+        labels={dim: scope.labels[dim] for dim in _in_order(scope.labels, model.labels)},
+        boxes=tuple(tuple(box[axis] for axis in axes) for box in scope.boxes),
+    )
+
+
+def _statistics_in_order(statistics: Statistics, model: Scope) -> Statistics:
+    """Lay sums out as if their data had had its dimensions in the order of `model`."""
+    scope, cells = _scope_in_order(statistics.scope, model), statistics.cells
+    order = [statistics.scope.axis(dim) for dim in scope.sizes]
+
+    def renumbered(by_axis: Mapping[int, Array]) -> dict[int, Array]:
+        return {new: by_axis[old] for new, old in enumerate(order) if old in by_axis}
+
+    def transposed(sums: GramSums) -> GramSums:
+        fibres = {}
+        for axis, values in sums.fibres.items():  # their other cell axes follow the first axis
+            others = [1 + old - (old > axis) for old in order if old != axis]
+            fibres[axis] = np.transpose(values, (0, *others, -2, -1))
+        return GramSums(*map(renumbered, vars(replace(sums, fibres=fibres)).values()))
+
+    if cells is not None:
+        squares = None if cells.squares is None else cells.squares.transpose(order)
+        cells = CellSums(cells.count.transpose(order), cells.mean.transpose(order), squares)
+    return replace(
+        statistics,
+        scope=scope,
+        gram_sums=transposed(statistics.gram_sums),
+        cells=cells,
+        blocks=tuple(map(transposed, statistics.blocks)),
+        halves=tuple(map(transposed, statistics.halves)),
+        between_parts=renumbered(statistics.between_parts),
     )
 
 
