@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import daskgraph as dg
-from daskgraph.cleaning.detection import fill_values
+from daskgraph.cleaning.detection import _independent, fill_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
@@ -31,6 +31,19 @@ def neighbourly(values):
 def test_a_wandering_series_has_memory_and_no_trend_cycle_or_shift(samples, memory):
     values = lfilter([1], [1, -memory], neighbourly(noise(samples, 60)), axis=0)
     assert list(done(values)) == ["memory"]
+
+
+def test_the_count_of_independent_values_gives_the_variance_of_a_mean_of_pairs():
+    first, other = noise(2, 100, 2000)
+    pairs = np.concatenate([first, 0.9 * first + np.sqrt(1 - 0.9**2) * other])
+    counts = _independent(pairs, np.full(2000, 0.9), length=10**6)
+    np.testing.assert_allclose(1 / counts, pairs.mean(axis=0).var(), rtol=0.1)
+
+
+def test_quiet_cells_without_memory_do_not_weaken_the_mend_of_loud_ones():
+    values = neighbourly(noise(2000, 12))
+    values[:, :6] = lfilter([1], [1, -0.98], values[:, :6], axis=0)
+    assert float(done(values)["memory"].split()[0]) > 0.9
 
 
 def test_short_noise_has_no_flaw():

@@ -149,3 +149,10 @@ def test_outages_are_found_where_nodes_take_turns_and_so_have_equal_counts():
     data = spoilt(lambda x, rng: np.where(off, np.nan, x))
     assert "outages" in learn(data)["site"].diagnostics.flaws
     assert dg.metrics.f1(TRUTH, learn(data, clean=True)["site"]) > 0.9
+
+
+def test_shifts_are_mended_if_the_halves_then_agree_well_and_are_not_called_memory():
+    data = spoilt(FLAWS["shifts"])
+    (done,) = dg.mode_covariances(data, sample_dims="time", clean=True).provenance["cleaned"]
+    assert done.startswith("shifts")
+    assert "memory" not in learn(data, method="log")["site"].diagnostics.flaws

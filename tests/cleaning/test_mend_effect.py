@@ -66,6 +66,11 @@ def test_overlapping_windows_are_not_differenced_unless_asked_and_then_not_trust
         assert "inverted" in learn(values, clean=[step], method="log")[0].diagnostics.flaws
 
 
+def test_an_inversion_is_seen_beneath_a_signal_that_all_lags_share():
+    values = windows(9, 1) + np.random.default_rng(1).normal(0, 1.5, (3992, 1))
+    assert "inverted" in learn(values, clean=["memory"], method="log")[0].diagnostics.flaws
+
+
 def test_differences_that_leave_opposed_neighbours_as_they_were_invert_nothing():
     values = along_a_path(np.random.default_rng(0), 2000, 12) * (-1) ** np.arange(12)
     assert "inverted" not in learn(values, clean=["shifts"])[0].diagnostics.flaws
@@ -98,17 +103,44 @@ def test_a_shared_signal_that_ruins_only_the_local_graph_is_named(kind):
     assert cleaned.diagnostics.trusted
 
 
-@pytest.mark.parametrize(("shape", "mends"), [((8, 8), False), ((32, 40), True)])
-def test_shifts_are_named_though_both_halves_have_their_false_edges(shape, mends):
-    rng = np.random.default_rng(1)
-    values, _ = on_a_grid(rng, 520, shape)
+def shifting_regions(shape, samples, size):
+    """A grid whose 16 regions each switch between two levels, at a pace of their own."""
+    rng = np.random.default_rng(0)
+    values, truth = on_a_grid(rng, samples, shape)
     region = np.arange(values.shape[1]) * 16 // values.shape[1]
-    values += (TIME[:520] + 37 * region) // (40 + 5 * region) % 2 * rng.normal(0, 4, len(region))
-    data = xr.DataArray(values, dims=["time", "node"])
-    assert "shifts" in learn(values, method="local")[0].diagnostics.flaws
-    if mends:  # the probe of so large a mode is too small to speak against the mend
-        cleaned = dg.mode_covariances(data, sample_dims="time", clean=True).provenance["cleaned"]
-        assert any(text.startswith("shifts") for text in cleaned)
+    is_high = (TIME[:samples] + 37 * region) // (40 + 5 * region) % 2
+    return values + is_high * rng.normal(0, size, len(region)), truth
+
+
+def test_the_halves_of_a_probe_do_not_speak_against_the_mend_of_a_large_mode():
+    values, _ = shifting_regions((32, 40), 900, 2)
+    done = dg.mode_covariances(values, sample_dims=0, clean=True).provenance["cleaned"]
+    assert any(text.startswith("shifts") for text in done)
+
+
+def test_shifts_are_named_though_the_halves_agree_only_with_them():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((1000, 16))
+    values += np.arange(1000)[:, np.newaxis] // 125 % 2 * rng.normal(0, 4, 16)
+    assert "shifts" in learn(values, method="log")[0].diagnostics.flaws
+
+
+def test_a_mild_flaw_is_dropped_if_the_halves_agree():
+    values, truth = shifting_regions((8, 8), 520, 1)
+    graph, _ = learn(values, method="log")
+    assert dg.metrics.f1(truth, graph) > 0.85
+    assert "shifts" not in graph.diagnostics.flaws
+
+
+def test_a_flaw_that_hardly_changes_the_graph_is_not_blamed_for_other_doubts():
+    rng = np.random.default_rng(0)
+    values = along_a_path(rng, 900, 20)
+    values[450:] = values[450:, rng.permutation(20)]
+    values += 0.5 * np.sin(TIME / 5)
+    assert learn(values, clean=True, method="log")[1] == ["cycles"]
+    flaws = learn(values, method="log")[0].diagnostics.flaws
+    assert "irreproducible" in flaws
+    assert "cycles" not in flaws
 
 
 def test_a_flaw_in_a_small_part_of_a_large_mode_is_named():
