@@ -28,6 +28,7 @@ class Entry(NamedTuple):
     advice: str
     refutable: bool = False  # whether halves that agree closely clear the graph of a mild case
     mend: str | None = None  # the step of `clean` that removes it
+    handling: str | None = None  # what a method that allows for it does, which leaves only a note
 
 
 def _mendable(what: str, step: str, refutable: bool = True) -> Entry:
@@ -82,20 +83,23 @@ CATALOGUE = {
         mend="drivers",
     ),
     "scales": Entry(
-        "The variance of node {loud!r} is {ratio:.2g} times that of node {quiet!r}. The graph is "
-        "therefore not to be trusted.",
+        "The variance of node {loud!r} is {ratio:.2g} times that of node {quiet!r}.",
         "If the nodes are in different units, pass standardize=True.",
+        handling="This graph allows for that, but the loud nodes dominate the graph of any other "
+        "mode.",
     ),
     "copies": Entry(
         "The covariance is singular or nearly so, because some nodes are identical up to scale, "
-        "or nearly: {nodes}. The graph is therefore not to be trusted.",
+        "or nearly: {nodes}.",
         "Drop the copies.",
+        handling="Each set was solved as one node, whose edges its members share.",
     ),
     "singular": Entry(
         "The covariance is singular: some nodes are combinations of others, as when channels sum "
-        "to zero, a grid was interpolated, or samples repeat. The graph is therefore not to be "
-        "trusted.",
-        'Drop any node that was made from others. Only method="auto" allows for a zero sum.',
+        "to zero, a grid was interpolated, or samples repeat.",
+        'Drop any node that was made from others. Only the methods "auto" and "local" allow for a '
+        "zero sum.",
+        handling="The directions without variance were filled in.",
     ),
     "trivial": Entry(
         "There are fewer than three distinct nodes that vary, so the graph is trivial and says "
@@ -158,12 +162,6 @@ CATALOGUE = {
         "Unequal gains or noise are the usual cause.",
         'Use method="auto".',
     ),
-    "poor fit": Entry(
-        "No model was found to fit the data, and this graph explains only {explained:.0%} of the "
-        "covariance's structure, so it is not to be trusted.",
-        "More samples may help.",
-        refutable=True,
-    ),
     "not converged": Entry(
         "The solver had not converged after {iterations} iterations, so the graph is not to be "
         "trusted.",
@@ -187,8 +185,25 @@ CATALOGUE = {
 def make_flaw(name: str, *, severe: bool = False, **facts: object) -> Flaw:
     """Put a flaw of the catalogue into words. The halves cannot refute a `severe` case."""
     entry = CATALOGUE[name]
-    message = f"{entry.message.format(**facts)} {entry.advice}"
+    doubt = " The graph is therefore not to be trusted." if entry.handling else ""
+    message = f"{entry.message.format(**facts)}{doubt} {entry.advice}"
     return Flaw(name.partition(":")[0], message, bool(severe) or not entry.refutable)
+
+
+def flaw_or_note(name: str, *, handled: bool, **facts: object) -> Flaw | str:
+    """The flaw, or if the method has allowed for it, a note that casts no doubt."""
+    entry = CATALOGUE[name]
+    if handled:
+        return f"{entry.message.format(**facts)} {entry.handling} {entry.advice}"
+    return make_flaw(name, severe=False, **facts)
+
+
+def note_on_constant_nodes(nodes: Sequence[object]) -> str:
+    """What every route says of the nodes with these labels, which it left out."""
+    return (
+        "Nodes that are constant or always missing have no variance, and get no edges: "
+        f"{listing(nodes)}. The others have the graph they would have without them."
+    )
 
 
 def place_of(nodes: Sequence[object], n_nodes: int) -> str:

@@ -110,6 +110,21 @@ def test_outages_are_reported_as_beyond_mending():
     assert "outages" in dg.learn(data, clean=True, **HOW)["cell"].diagnostics.flaws
 
 
+def test_a_pole_counts_as_one_node_however_many_cells_it_has():
+    cells = DATA.values.reshape(len(DATA), -1)
+    pole = cells[:, :1] * np.linspace(1, 3, 360)
+    alone, graph = (
+        dg.learn(x.astype("f4"), sample_dims=0, method="local")["dim_1"]
+        for x in (cells, np.c_[cells, pole])
+    )
+    weights = graph.to_sparse().toarray()
+    assert_allclose(weights[:150, :150], alone.adjacency, atol=0.1)
+    assert (weights[150:, 1:150] == weights[0, 1:150]).all()
+    assert (graph.diagnostics.trusted, graph.diagnostics.singular) == (True, True)
+    assert "identical up to scale, or nearly: '0', '150'" in graph.diagnostics.warnings[0]
+    assert "set aside" not in graph.diagnostics.reason
+
+
 def test_a_checkpoint_resumes_from_any_of_its_pieces(tmp_path):
     store = write_zarr(DATA, tmp_path / "x", (100, LAT, LON))
     expected = dg.learn(store, checkpoint=tmp_path / "kept", **HOW)["cell"]

@@ -5,7 +5,9 @@ import pytest
 from scipy.linalg import expm
 
 from daskgraph import metrics, synthetic
-from daskgraph.solvers import Flaw, solve_factor
+from daskgraph.solvers import Diagnostics, Flaw, log, solve_factor
+from daskgraph.solvers.problem import Problem
+from daskgraph.solvers.trust import flaws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -149,3 +151,47 @@ def test_a_smooth_field_has_no_drivers(kernel):
     plain, asked = (solve(values, method="log", remove_drivers=ask) for ask in (False, True))
     assert asked.diagnostics.drivers_removed == 0
     np.testing.assert_array_equal(asked.adjacency, plain.adjacency)
+
+
+def test_halves_that_share_only_half_of_their_edges_are_not_trusted():
+    order = np.r_[np.random.default_rng(0).permutation(8), 8:24]
+    other = np.asarray(GRAPH)[np.ix_(order, order)]
+    diagnostics = solve(np.vstack([signals(), signals(other, seed=1)]), method="log").diagnostics
+    assert 0.5 < diagnostics.reproducibility < 0.62
+    assert diagnostics.flaws == ("irreproducible",)
+
+
+def test_drivers_too_many_to_count_show_as_opposed_nodes_and_noise_does_not():
+    solution = solve(with_drivers(signals(), 8, 0.3), method="log")
+    assert metrics.f1(GRAPH, solution.adjacency) < 0.8 < solution.diagnostics.reproducibility
+    assert solution.diagnostics.flaws == ("opposed nodes",)
+    noisy = solve(signals(count=1000, response=lambda w: expm(w / 30)), method="log").diagnostics
+    assert noisy.significant
+    assert "opposed nodes" not in noisy.flaws
+
+
+@pytest.mark.parametrize(
+    ("stage", "stationary", "counts"),
+    [("filter", True, True), ("filter", False, True), ("log", False, False)],
+)
+def test_the_halves_refute_a_rival_graph_only_if_its_model_went_unused(stage, stationary, counts):
+    problem = Problem.of_covariance(expm(GRAPH / 3), 1000)
+    diagnostics = Diagnostics("auto", stage, "", stationary=stationary, ambiguous=True)
+    (flaw,) = flaws.of_model(diagnostics, problem, log.solve(problem))
+    assert (flaw.kind, flaw.reproduces) == ("ambiguous", counts)
+
+
+@pytest.mark.parametrize(
+    ("pairs", "size"), [(1, 0.2), (190, 0.03)], ids=["one large", "many small"]
+)
+def test_dependence_is_significant_in_one_pair_or_spread_over_all(pairs, size):
+    covariance = np.eye(20)
+    first, second = (end[:pairs] for end in np.triu_indices(20, 1))
+    covariance[first, second] = covariance[second, first] = size
+    assert solve_factor(covariance, n_samples=2000, method="log").diagnostics.significant
+
+
+def test_without_a_count_of_samples_a_few_nodes_of_noise_are_not_trusted():
+    draws = np.random.default_rng(0).normal(size=(10, 5, 300))
+    solutions = [solve_factor(np.cov(x), n_samples=None, method="log") for x in draws]
+    assert sum(solution.diagnostics.trusted for solution in solutions) <= 1

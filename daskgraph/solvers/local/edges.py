@@ -2,7 +2,7 @@
 
 Candidates were screened by the size of their correlation, whatever its sign. Noise is as often
 negative as positive, however slow or heavy-tailed the series are. So the negative pairs above any
-strength count the false positive ones there (the mirror of Barber and Candès 2015).
+strength count the false positive ones there (Barber and Candès 2015).
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,15 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.special import bdtrc, ndtri
 
-from daskgraph.solvers import problem
 from daskgraph.solvers.local.screening import Patches
 from daskgraph.solvers.log import INDIRECT
-from daskgraph.solvers.problem import Mask
+from daskgraph.solvers.problem import EXACT_SAMPLES, Mask, agreement
+from daskgraph.solvers.trust.significance import LEVEL
 
 Nodes = NDArray[np.integer]
 Values = NDArray[np.floating]
 
 MOST_FALSE = 0.2  # the share of false edges at which no cut is worth making
-LEVEL = 0.01  # the chance that noise is called significant
-ROUNDING = 1e-6  # a correlation that float32 sums can leave of a zero
 
 
 @dataclass(frozen=True)
@@ -34,17 +32,20 @@ class Pairs:
     second: Nodes
     scores: Values
     correlations: Values
+    n_null: int = 0  # the most directions without variance that any of their patches had
 
     @classmethod
     def none(cls) -> "Pairs":
         """The pairs of a mode with too few nodes to have any."""
-        return cls.from_centres(np.empty((0, 2), np.int32), np.empty((0, 1, 2)))
+        return cls.from_centres(np.empty((0, 2), np.int32), np.empty((0, 1, 3)))
 
     @classmethod
     def from_centres(cls, patches: Patches, scored: Values) -> "Pairs":
         """Each patch's node, paired with each of its candidates."""
         first = np.repeat(patches[:, 0], patches.shape[1] - 1)
-        return cls(first, patches[:, 1:].ravel(), scored[..., 0].ravel(), scored[..., 1].ravel())
+        scores, correlations = scored[..., 0].ravel(), scored[..., 1].ravel()
+        n_null = int(scored[:, 0, 2].max(initial=0))
+        return cls(first, patches[:, 1:].ravel(), scores, correlations, n_null)
 
     def once(self, n_nodes: int) -> "Pairs":
         """List each pair once, with the mean of its values if both ends had it in their patches."""
@@ -55,7 +56,7 @@ class Pairs:
             for values in (self.scores, self.correlations)
         )
         first, second = times.tocoo().coords
-        return Pairs(first, second, scores, correlations)
+        return Pairs(first, second, scores, correlations, self.n_null)
 
     def matrix(self, n_nodes: int, chosen: Mask | slice = slice(None)) -> csr_array:
         """The symmetric matrix of the chosen pairs' scores."""
@@ -63,13 +64,9 @@ class Pairs:
         upper = csr_array((self.scores[chosen], ends), (n_nodes, n_nodes))
         return upper + upper.T
 
-    def sizes(self) -> Values:
-        """The size of each score, or zero if it only corrects a correlation of the other sign."""
-        return np.where(self.scores * self.correlations > 0, np.abs(self.scores), 0)
-
     def heaviest(self, n_nodes: int) -> Values:
-        """The largest size at each node."""
-        largest, sizes = np.zeros(n_nodes, self.scores.dtype), self.sizes()
+        """The largest size of a score at each node."""
+        largest, sizes = np.zeros(n_nodes, self.scores.dtype), np.abs(self.scores)
         np.maximum.at(largest, self.first, sizes)
         np.maximum.at(largest, self.second, sizes)
         return largest
@@ -89,60 +86,60 @@ def select(pairs: Pairs, n_nodes: int, n_fibres: float | None) -> Cut:
     """Keep the pairs that stand clear of the noise, unless they only echo heavier ones."""
     if not len(pairs.scores):
         return Cut(np.empty(0, bool), False, 0, False)
-    heaviest = pairs.heaviest(n_nodes)
-    clear, heavy, mirrored = _clear_and_heavy(pairs, heaviest, n_fibres)
+    clear, heavy, counted = _classify(pairs, pairs.heaviest(n_nodes), n_fibres)
     positive = clear & (pairs.scores > 0)
     chosen = positive & heavy
-    light = np.flatnonzero(positive & ~heavy & _beyond_doubt(pairs, heaviest, n_fibres))
-    found, false = int(chosen.sum()), int((clear & heavy).sum() - chosen.sum())
+    n_positive, n_negative = int(chosen.sum()), int((clear & heavy & ~positive).sum())
+    significant = n_positive > 0 and bdtrc(n_positive - 1, n_positive + n_negative, 0.5) < LEVEL
+    n_opposed = int((counted & (pairs.scores < 0)).sum())
+    mostly_negative = n_opposed > 0 and bdtrc(n_opposed - 1, int(counted.sum()), 2 / 3) < LEVEL
+
+    # The negative pairs vouch only for heavy ones. A light one must be too strong for any noise.
+    light = np.flatnonzero(positive & ~heavy & (pairs.scores > _noise_level(n_nodes**2, n_fibres)))
     links, direct = pairs.matrix(n_nodes, positive), pairs.matrix(n_nodes, chosen)
     chosen[light] = ~_are_echoes(pairs.first[light], pairs.second[light], links, direct)
-    significant = found > 0 and bdtrc(found - 1, found + false, 0.5) < LEVEL
-    negative = int((mirrored & (pairs.scores < 0)).sum())
-    lopsided = negative > 0 and bdtrc(negative - 1, int(mirrored.sum()), 2 / 3) < LEVEL
-    return Cut(chosen, bool(significant), false / max(found, 1), bool(lopsided))
+    return Cut(chosen, bool(significant), n_negative / max(n_positive, 1), bool(mostly_negative))
 
 
-def agreement(halves: Sequence[Pairs], heaviest: Values, n_fibres: float) -> float:
+def reproducibility(halves: Sequence[Pairs], heaviest: Values, n_fibres: float) -> float:
     """The F1 score between the heavy edges that each half of the samples gives the same patches."""
-    found = []
+    graphs = []
     for half in halves:
-        clear, heavy, _ = _clear_and_heavy(half, heaviest, n_fibres / 2)
-        found.append(clear & heavy & (half.scores > 0))
-    return problem.agreement(*found)
+        clear, heavy, _ = _classify(half, heaviest, n_fibres / 2)
+        graphs.append(clear & heavy & (half.scores > 0))
+    return agreement(*graphs)
 
 
-def _clear_and_heavy(
-    pairs: Pairs, heaviest: Values, n_fibres: float | None
-) -> tuple[Mask, Mask, Mask]:
-    """Mark the pairs above the cut, the locally heavy ones, and those that the mirror counted."""
-    sizes, correlations = pairs.sizes(), np.abs(pairs.correlations)
+def _classify(pairs: Pairs, heaviest: Values, n_fibres: float | None) -> tuple[Mask, Mask, Mask]:
+    """Mark the pairs above the cut, those heavy for one of their ends, and those that set the cut.
+
+    Each may have either sign.
+    """
+    sizes = np.abs(pairs.scores)
     heavy = sizes > INDIRECT * np.minimum(heaviest[pairs.first], heaviest[pairs.second])
-    # Independent samples would give each node about one correlation over this floor. Below it, the
-    # faint but real correlations of second neighbours would pass for edges.
-    floor = -ndtri(1 / len(heaviest)) / np.sqrt(n_fibres) if n_fibres else 0
+    # Below this, the faint but real correlations of second neighbours would pass for edges.
+    correlated = np.abs(pairs.correlations) > _noise_level(len(heaviest), n_fibres)
+    counted = heavy & correlated
     # The score is the sharper of the two on strong signals, and the correlation on weak ones.
-    strengths = np.where(correlations > max(floor, ROUNDING), sizes * correlations, 0)
-    mirrored = heavy & (strengths > 0)
-    return strengths >= _best_cut(strengths[mirrored], pairs.scores[mirrored] > 0), heavy, mirrored
+    strengths = sizes * np.abs(pairs.correlations)
+    clear = correlated & (strengths >= _best_cut(strengths[counted], pairs.scores[counted] > 0))
+    return clear, heavy, counted
 
 
-def _beyond_doubt(pairs: Pairs, heaviest: Values, n_fibres: float | None) -> Mask:
-    """Mark the pairs that are too strong for any noise, and too heavy for a third neighbour."""
-    least = -ndtri(1 / len(heaviest) ** 2) / np.sqrt(n_fibres) if n_fibres else 0
-    scale = np.minimum(heaviest[pairs.first], heaviest[pairs.second])
-    return pairs.scores > np.maximum(least, INDIRECT**2 * scale)
+def _noise_level(count: int, n_fibres: float | None) -> float:
+    """The correlation that one in `count` pairs of independent nodes exceeds."""
+    return float(-ndtri(1 / count) / np.sqrt(n_fibres or EXACT_SAMPLES))
 
 
 def _best_cut(strengths: Values, positive: Mask) -> float:
-    """The least strength of an edge, chosen for the highest F1 score that the mirror expects."""
+    """The least strength of an edge, for the highest F1 score that the negative pairs promise."""
     order = np.argsort(-strengths, kind="stable")
-    found, false = positive[order].cumsum(), (~positive[order]).cumsum()
-    allowed = false <= MOST_FALSE * found
+    kept, false = positive[order].cumsum(), (~positive[order]).cumsum()
+    allowed = false <= MOST_FALSE * kept
     if not allowed.any():
         return np.inf
-    true = np.where(allowed, found - false, 0)
-    return float(strengths[order[np.argmax(true / (found + true.max()))]])
+    true = np.where(allowed, kept - false, 0)
+    return float(strengths[order[np.argmax(true / (kept + true.max()))]])
 
 
 def _are_echoes(first: Nodes, second: Nodes, links: csr_array, direct: csr_array) -> Mask:

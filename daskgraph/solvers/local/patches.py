@@ -8,12 +8,15 @@ import math
 import numpy as np
 
 from daskgraph.solvers.local.screening import Patches, Rows
-from daskgraph.solvers.problem import Array, Mask
+from daskgraph.solvers.problem import Array, Indices, Mask
+from daskgraph.solvers.repair import COPY_DISTANCE
 
 BLOCK_VALUES = 2**16  # gathered at once, so that they stay in a core's own cache
 PATCHES_PER_SOLVE = 128
-# Copies of a node leave an eigenvalue of zero. This is above what float32 samples can resolve.
-LEAST_EIGENVALUE = 1e-9
+LEAST_EIGENVALUE = 1e-9  # above what float32 samples can resolve
+ROUNDING = 1e-7  # float32 cannot tell a correlation of one less this from 1
+CLEAR_VARIANCE = 1e-3  # so far above ROUNDING that no smooth field's variances skip what is between
+MOST_FILLED = 2  # null directions in a patch. Filling the many of an interpolated grid adds edges
 
 
 def triangle_size(members: int) -> int:
@@ -42,20 +45,62 @@ def sums_in(matrix: Array, patches: Patches) -> Array:
 
 
 def score(sums: Array) -> Rows:
-    """For each patch and candidate, the entry of log C and the correlation, on the last axis."""
+    """Solve the patches. For each patch and candidate, the last axis has three values.
+
+    They are the entry of log C, the correlation, and the number of the patch's directions that
+    have no variance. A copy of the patch's own node has an entry of 0 and a correlation of 1 or -1.
+    """
     members = math.isqrt(2 * sums.shape[1])
     places = np.zeros((members, members), np.intp)
     places[np.triu_indices(members)] = np.arange(sums.shape[1])
     places = np.maximum(places, places.T)
-    found = np.empty((len(sums), members - 1, 2), np.float32)
+    scored = np.empty((len(sums), members - 1, 3), np.float32)
     for at in range(0, len(sums), PATCHES_PER_SOLVE):
         block = slice(at, at + PATCHES_PER_SOLVE)
         matrices = sums[block].take(places, axis=1)
         deviations = np.sqrt(np.einsum("pii->pi", matrices).clip(0))
         deviations[deviations == 0] = np.inf  # a node with no values in one half of the samples
         matrices /= deviations[:, :, None] * deviations[:, None, :]
-        values, vectors = np.linalg.eigh(matrices)
-        own = vectors[:, 0] * np.log(values.clip(LEAST_EIGENVALUE))
-        found[block, :, 0] = (vectors[:, 1:] @ own[:, :, None])[..., 0]
-        found[block, :, 1] = matrices[:, 0, 1:]
-    return found
+        matrices[:, range(members), range(members)] = 1
+        scored[block] = _score_correlations(matrices)[:, 1:]
+    return scored
+
+
+def _score_correlations(matrices: Array) -> Array:
+    """Leave the copies out of each patch, and then give them the entries of their originals."""
+    members, correlations = matrices.shape[1], matrices[:, 0].copy()
+    originals = np.tile(np.arange(members), (len(matrices), 1))
+    close = np.count_nonzero(np.abs(matrices) > 1 - COPY_DISTANCE, axis=(1, 2)) > members
+    originals[close] = _originals(matrices[close])
+    signs = np.sign(np.take_along_axis(matrices, originals[..., None], axis=2)[..., 0])
+    patch, copy = np.nonzero(originals != np.arange(members))
+    matrices[patch, copy] = matrices[patch, :, copy] = np.eye(members)[copy]
+
+    values, vectors = np.linalg.eigh(matrices)
+    # Nodes that sum to zero leave a direction without variance, whose logarithm would drown the
+    # edges. It is given the least variance of the others. In a smooth field, variances fade
+    # gradually to nothing, and no direction counts as null.
+    n_null = (values < ROUNDING).sum(axis=1, keepdims=True)
+    n_null[n_null < (values < CLEAR_VARIANCE).sum(axis=1, keepdims=True)] = 0
+    least = np.take_along_axis(values, np.where(n_null <= MOST_FILLED, n_null, 0), axis=1)
+    logarithms = np.log(values.clip(least.clip(LEAST_EIGENVALUE)))
+    entries = (vectors @ (vectors[:, 0] * logarithms)[..., None])[..., 0]
+    entries = np.where(originals == 0, 0, signs * np.take_along_axis(entries, originals, axis=1))
+    correlations = np.where(originals == 0, signs, correlations)
+    return np.stack(np.broadcast_arrays(entries, correlations, n_null), axis=2)
+
+
+def _originals(matrices: Array) -> Indices:
+    """For each member of each patch, the first member that it copies, with either sign.
+
+    This is the rule of `repair.originals`, for many small matrices at once.
+    """
+    distances = 1 - np.abs(matrices)
+    second = np.partition(np.where(distances > ROUNDING, distances, np.inf), 1, axis=2)[..., 1]
+    typical = np.median(np.where(np.isinf(second), 0, second), axis=1)
+    together = distances <= np.maximum(COPY_DISTANCE * typical, ROUNDING)[:, None, None]
+    within = np.where(together, distances, 0).max(axis=2)
+    beyond = np.where(together, np.inf, distances).min(axis=2)
+    stands_apart = within <= COPY_DISTANCE * beyond
+    together &= stands_apart[:, :, None] & stands_apart[:, None, :]
+    return (together | (distances <= ROUNDING)).argmax(axis=2)

@@ -8,7 +8,7 @@ the same way.
 import numpy as np
 from numpy.typing import NDArray
 
-from daskgraph.solvers.problem import Array, leading_directions
+from daskgraph.solvers.problem import FLOAT32_ERROR, Array, leading_directions
 
 Rows = NDArray[np.float32]  # one row per node, whose inner products are the correlations
 Candidates = NDArray[np.int64]  # one row per node, in no order
@@ -37,14 +37,19 @@ def candidate_count(n_nodes: int, n_fibres: float | None) -> int:
 def common_directions(gram: NDArray[np.floating], n_nodes: int, n_fibres: float | None) -> Array:
     """The leading eigenvectors of `gram` that are signals shared by much of the mode.
 
-    `gram` is the correlation matrix, or any matrix whose eigenvalues are in the same proportions.
+    `gram` is the correlation matrix of all the `n_nodes`, or of a sample of them.
     """
     basis = leading_directions(gram.dot, len(gram), 2 * MOST_COMMON_SIGNALS, POWER_STEPS)
     values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
     # Twice the largest share that noise gives (Marchenko and Pastur 1967).
     noise = 2 * (n_nodes**-0.5 + (n_fibres or np.inf) ** -0.5) ** 2
     common = values > np.trace(gram) * max(COMMON_SHARE, COMMON_NODES / n_nodes, noise)
-    return basis @ vectors[:, common][:, -MOST_COMMON_SIGNALS:]
+    directions = basis @ vectors[:, common]
+    # Many copies of one node, as at a grid's pole, are no signal that the other nodes share.
+    copies = np.abs(gram[np.abs(directions).argmax(axis=0)]) > 1 - FLOAT32_ERROR
+    copies = copies[copies.mean(axis=1) < 0.9].any(axis=0)  # a huge signal makes all alike
+    shared = np.square(directions[copies]).sum(axis=0) < 1 / 2
+    return directions[:, shared][:, -MOST_COMMON_SIGNALS:]
 
 
 def screen_within(rows: Rows, start: int, count: int) -> Candidates:

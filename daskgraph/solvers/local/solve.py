@@ -1,18 +1,19 @@
 """From scored candidates to a graph and its diagnostics; and the same from a covariance."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from daskgraph.errors import listing
-from daskgraph.flaws import Flaw
+from daskgraph.flaws import Flaw, flaw_or_note, make_flaw, note_on_constant_nodes
 from daskgraph.solvers import checks
 from daskgraph.solvers.local import edges, patches, screening
+from daskgraph.solvers.local.copies import Copies
 from daskgraph.solvers.local.edges import Cut, Pairs
 from daskgraph.solvers.mode import ModeInput
-from daskgraph.solvers.problem import Array, Indices, check_semidefinite, correlations
+from daskgraph.solvers.problem import Array, Indices, Mask, check_semidefinite, correlations
 from daskgraph.solvers.trust.diagnostics import Diagnostics
 from daskgraph.solvers.trust.verdict import verdict
 
@@ -105,12 +106,14 @@ def conclude(
     scored: Scored, method: str, labels: Sequence[object], known: Sequence[Flaw] = ()
 ) -> SparseSolution:
     """Choose the edges and judge them. `known` are the flaws that were found in the samples."""
-    pairs, size = scored.pairs, len(scored.live)
-    cut = edges.select(pairs, size, scored.n_fibres)
-    agreement = None
-    if scored.halves and scored.n_fibres:
-        agreement = edges.agreement(scored.halves, pairs.heaviest(size), scored.n_fibres)
-    found = Diagnostics(
+    copies = Copies.among(scored.pairs, len(scored.live))
+    pairs = copies.merge(scored.pairs)
+    cut = edges.select(pairs, copies.count, scored.n_fibres)
+    reproducibility = None
+    if scored.halves and scored.n_fibres and copies.count:
+        halves, heaviest = map(copies.merge, scored.halves), pairs.heaviest(copies.count)
+        reproducibility = edges.reproducibility(list(halves), heaviest, scored.n_fibres)
+    diagnostics = Diagnostics(
         method,
         "local",
         _reason(scored),
@@ -118,27 +121,21 @@ def conclude(
         n_effective=scored.n_effective,
         significant=cut.significant,
         too_few_samples=cut.false_share > DOUBTFUL_SHARE,
-        reproducibility=agreement,
+        singular=copies.count < len(scored.live) or pairs.n_null > 0,
+        reproducibility=reproducibility,
     )
-    remarks: list[Flaw | str] = [*known, *_flaws(found, cut)]
-    if scored.missed > 2 * DOUBTFUL_SHARE:
-        message = (
-            f"Many edges are too weak for the local solve to screen: at least {scored.missed:.0%} "
-            "are missing, so the graph is not to be trusted. More memory allows a finer screening. "
-            "Or coarsen the mode, or learn a part of it."
-        )
-        remarks.append(Flaw("weak edges", message, True))
-    if dead := np.setdiff1d(np.arange(scored.n_nodes), scored.live).tolist():
-        remarks.append(
-            f"{len(dead):,} of the nodes are constant or always missing, so they have no variance "
-            f"and get no edges: {listing(labels[node] for node in dead)}."
-        )
-    found = verdict(found, remarks)
+    remarks = [*known, *_flaws_of_edges(scored, cut), *_of_nodes(scored, copies, pairs, labels)]
     unit = pairs.scores[cut.chosen].max(initial=0) or np.abs(pairs.scores).max(initial=0) or 1
-    weights = pairs.scores.astype(np.float64) / float(unit)
-    pairs = Pairs(scored.live[pairs.first], scored.live[pairs.second], weights, pairs.correlations)
+    pairs = replace(pairs, scores=pairs.scores.astype(np.float64) / float(unit))
+
+    def on_all_nodes(chosen: Mask | slice) -> csr_array:
+        matrix = copies.share_out(pairs.matrix(copies.count, chosen))
+        starts = matrix.indptr[scored.live.searchsorted(np.arange(scored.n_nodes + 1))]
+        shape = scored.n_nodes, scored.n_nodes
+        return csr_array((matrix.data, scored.live[matrix.indices], starts), shape)
+
     return SparseSolution(
-        pairs.matrix(scored.n_nodes, cut.chosen), found, pairs.matrix(scored.n_nodes)
+        on_all_nodes(cut.chosen), verdict(diagnostics, remarks), on_all_nodes(slice(None))
     )
 
 
@@ -147,30 +144,36 @@ def _reason(scored: Scored) -> str:
         "The edges are the entries that stand out in the logarithm of the correlations, "
         "computed for each node among its most correlated nodes."
     )
-    if count := scored.n_common:
+    count = scored.n_common
+    if count:
         reason += f" What the whole mode shares was set aside: {count} signal{'s' * (count > 1)}."
     return reason
 
 
-def _flaws(found: Diagnostics, cut: Cut) -> Iterator[Flaw]:
+def _flaws_of_edges(scored: Scored, cut: Cut) -> Iterator[Flaw]:
     if cut.mostly_negative:
-        message = (
-            "The strongest dependences are negative, and the local solve keeps only positive "
-            "ones, so the graph is not to be trusted. If neighbours vary oppositely, learn a "
-            'part of the mode with method="robust".'
-        )
-        yield Flaw("negative dependence", message, True)
+        yield make_flaw("negative dependence")
     elif not cut.significant:
-        message = (
-            "No edge is significant: strong negative correlations are about as many as positive "
-            "ones, as among independent nodes, so the graph is not to be trusted. Either the data "
-            "are noise, or too few samples are independent of each other, or the nodes' signs "
-            "are arbitrary."
-        )
-        yield Flaw("not significant", message, True)
-    elif found.too_few_samples:
-        message = (
-            f"There are too few samples to tell many of the edges from noise: about "
-            f"{cut.false_share:.0%} are false, and more are missed. Use more samples."
-        )
-        yield Flaw("too few samples", message, False)
+        yield make_flaw("not significant", severe=True)
+    elif cut.false_share > DOUBTFUL_SHARE:
+        evidence = f"about {cut.false_share:.0%} are false, and more are missed"
+        yield make_flaw("too few samples", evidence=evidence)
+    if scored.missed > 2 * DOUBTFUL_SHARE:
+        yield make_flaw("weak edges", missed=scored.missed)
+
+
+def _of_nodes(
+    scored: Scored, copies: Copies, merged: Pairs, labels: Sequence[object]
+) -> Iterator[Flaw | str]:
+    """Constant nodes, copies and zero sums, in the words that "auto" has for them."""
+    constant = np.setdiff1d(np.arange(scored.n_nodes), scored.live).tolist()
+    if constant:
+        yield note_on_constant_nodes([labels[node] for node in constant])
+    copied = scored.live[copies.nodes].tolist()
+    if copied:
+        # Copies take up the places of other candidates. If most nodes have some, few are left.
+        left = len(merged.scores) / copies.count / (len(scored.pairs.scores) / len(scored.live))
+        nodes = listing(labels[node] for node in copied)
+        yield flaw_or_note("copies", handled=left > 1 / 4, nodes=nodes)
+    if merged.n_null:
+        yield flaw_or_note("singular", handled=merged.n_null <= patches.MOST_FILLED)

@@ -16,21 +16,21 @@ MAX_MEASURED_NODES = 2000
 
 
 def measured(
-    found: Diagnostics, problem: Problem, estimate: Estimate, log_covariance: Array
+    diagnostics: Diagnostics, problem: Problem, estimate: Estimate, log_covariance: Array
 ) -> Diagnostics:
     """Fill in the fields that take the covariance."""
     significant = significance.is_significant(problem, log_covariance)
-    if significant is None and (found.stationary or found.stage == "markov"):
+    if significant is None and (diagnostics.stationary or diagnostics.stage == "markov"):
         significant = True
     unexplained, misfit = _filter_fit(problem, estimate)
     return replace(
-        found,
+        diagnostics,
         significant=significant,
         stationarity=None if unexplained is None else float(np.clip(1 - unexplained, 0, 1)),
         misfit=None if misfit is None or problem.n_samples is None else float(misfit),
         repeated_eigenvalues=_count_repeated(problem),
         too_few_samples=_has_too_few_samples(problem, estimate.weights, log_covariance),
-        ambiguous=found.ambiguous or splits_into_twins(problem),
+        ambiguous=diagnostics.ambiguous or _splits_into_twins(problem),
     )
 
 
@@ -48,8 +48,6 @@ def _filter_fit(problem: Problem, estimate: Estimate) -> tuple[float | None, flo
 def _has_too_few_samples(problem: Problem, weights: Array, log_covariance: Array) -> bool:
     if problem.n_samples is None:
         return False
-    if problem.n_null:  # shrinking it has made every entry of log C look fainter than it is
-        return problem.n_samples <= len(weights)
     n_edges = int(np.count_nonzero(weights)) // 2
     return problem.n_samples <= len(weights) or significance.is_faint(
         problem, log_covariance, n_edges
@@ -62,7 +60,7 @@ def _count_repeated(problem: Problem) -> int:
     return int(np.count_nonzero(np.r_[close, False] | np.r_[False, close]))
 
 
-def splits_into_twins(problem: Problem) -> bool:
+def _splits_into_twins(problem: Problem) -> bool:
     """Whether the nodes form two uncorrelated groups with the same leading eigenvalues.
 
     A bipartite graph under an even filter looks like this. Two separate graphs under diffusion

@@ -19,9 +19,7 @@ def is_significant(problem: Problem, logarithm: Array) -> bool | None:
         return False
     outlier = _has_outlier(entries, problem.least_noise)
     if problem.most_noise is None:
-        # Noise of any size is as often negative as positive.
-        one_sided = entries.sum() ** 2 > chdtri(1, LEVEL / 3) * (entries @ entries)
-        return True if outlier or one_sided else None
+        return True if outlier else None
     shared = pairs(correlations(problem.covariance)) ** 2
     # By chance alone, a few slow series stand out among fast ones, but seldom share most variance.
     if outlier and shared.max() > 1 / 2:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from daskgraph.flaws import Flaw
+from daskgraph.flaws import Flaw, make_flaw
 from daskgraph.solvers.trust.diagnostics import Diagnostics
 
 # Halves that agree on under two edges in three leave a graph that is as much wrong as right.
@@ -13,25 +13,21 @@ LEAST_REPRODUCIBILITY = 0.65
 REFUTING = 0.8
 
 
-def verdict(found: Diagnostics, remarks: Sequence[Flaw | str]) -> Diagnostics:
-    """Drop the flaws that the halves refute. Without halves, every flaw stands.
+def verdict(diagnostics: Diagnostics, remarks: Sequence[Flaw | str]) -> Diagnostics:
+    """Drop the flaws that the halves refute. Without halves, every flaw counts.
 
     A remark that is only text is a note, which casts no doubt.
     """
     flaws = [remark for remark in remarks if isinstance(remark, Flaw)]
     notes = [remark for remark in remarks if isinstance(remark, str)]
-    agreement = found.reproducibility
-    standing = [flaw for flaw in flaws if flaw.reproduces or (agreement or 0) < REFUTING]
+    agreement = diagnostics.reproducibility
+    if agreement is not None and agreement >= REFUTING:
+        flaws = [flaw for flaw in flaws if flaw.reproduces]
     if agreement is not None and agreement < LEAST_REPRODUCIBILITY:
-        message = (
-            f"The two halves of the samples give different graphs (reproducibility "
-            f"{agreement:.2f}), so the graph is not to be trusted: edges may be false or missing."
-        )
-        advice = " Use more samples, or learn_groups if the graph changes over time."
-        standing.append(Flaw("irreproducible", message + advice * (not standing), False))
+        flaws.append(make_flaw("irreproducible", agreement=agreement))
     return replace(
-        found,
-        trusted=not standing,
-        flaws=tuple(dict.fromkeys(flaw.kind for flaw in standing)),
-        warnings=(*(flaw.message for flaw in standing), *notes),
+        diagnostics,
+        trusted=not flaws,
+        flaws=tuple(dict.fromkeys(flaw.kind for flaw in flaws)),
+        warnings=(*(flaw.message for flaw in flaws), *notes),
     )
