@@ -11,13 +11,13 @@ from itertools import islice
 import numpy as np
 
 from daskgraph.solvers import log
-from daskgraph.solvers.problem import MEDIAN_SIZE, Array, Problem, agreement, pairs
+from daskgraph.solvers.problem import MEDIAN_SIZE, Array, Problem, pairs
 
 # Beyond a few, drivers are better described as the graph's own smooth patterns.
 MOST_DRIVERS = 8
 # Entries beyond this many deviations of the background are edges, which the fit must not follow.
 OUTLYING = 2.5
-STEPS, POWER_STEPS = 12, 20
+STEPS = 12
 # Each of eight equal drivers holds an eighth of the background's variance, or 6% of its size.
 PROGRESS = 1.03
 # Taking out the last driver leaves only noise, so the background falls abruptly.
@@ -25,12 +25,10 @@ LAST_STEP = 1.5
 # A graph gives few negative entries, so drivers are found if those clearly exceed what is left. A
 # positive background is also what a dense graph or a smooth field has, and it must fall fivefold.
 NEGATIVE_FALL, POSITIVE_FALL = 1.4, 5
-# Drivers that change under one edge in twenty do not distort the graph.
-HARMLESS = 0.95
 
 
 def count_drivers(problem: Problem) -> int:
-    """The number of drivers, if there is clear evidence of them and they distort the graph."""
+    """The number of drivers, if there is clear evidence of them."""
     entries = log.centred_logarithm(problem)
     count, before, best = 0, _background(entries, 0), entries
     for rank, shared in enumerate(_shared_parts(entries), start=1):
@@ -45,11 +43,7 @@ def count_drivers(problem: Problem) -> int:
         log.negative_size(entries) > NEGATIVE_FALL * left
         or _background(entries, 0) > POSITIVE_FALL * left
     )
-    if not (count and evident):
-        return 0
-    np.fill_diagonal(best, 0)
-    graphs = (log.evened_estimate(each, problem).weights for each in (entries, best))
-    return count if agreement(*graphs) < HARMLESS else 0
+    return count if evident else 0
 
 
 def without_drivers(problem: Problem, count: int) -> Problem:
@@ -75,18 +69,12 @@ def _shared_parts(entries: Array) -> Iterator[Array]:
             # Clipping cannot lose a driver that is not yet fitted. Dropping leaves no bias.
             rest = rest.clip(-limit, limit) if step < STEPS / 2 else rest * (np.abs(rest) < limit)
             if step == 0:
-                basis = np.column_stack([basis, _leading_direction(rest)])
+                heaviest_row = rest[np.argmax(np.einsum("ij,ij->i", rest, rest))]
+                basis = np.column_stack([basis, heaviest_row])
             rest += shared
             basis = np.linalg.qr(rest @ basis)[0]
             shared = basis @ (basis.T @ rest @ basis) @ basis.T
         yield (shared + shared.T) / 2
-
-
-def _leading_direction(matrix: Array) -> Array:
-    vector = matrix[np.argmax(np.einsum("ij,ij->i", matrix, matrix))]
-    for _ in range(POWER_STEPS):
-        vector = matrix @ (vector / (np.linalg.norm(vector) or 1))
-    return vector
 
 
 def _background(entries: Array, rank: int) -> float:

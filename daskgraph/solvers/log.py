@@ -74,10 +74,12 @@ def select_edges(scores: Array, problem: Problem) -> Array:
     least_variance = 0 if problem.n_null else problem.least_noise
     chosen = _fit_mixture(values, least_variance).edges(values)
     keep = scores >= values[chosen].min()
-    direct = keep & locally_heavy(scores, INDIRECT)
+    heaviest = scores.max(axis=1)
+    direct = keep & (scores > INDIRECT * np.minimum.outer(heaviest, heaviest))
     clear = np.quantile(values[chosen], 0.1) >= CLEARANCE * values[~chosen].max(initial=0)
-    # Light entries are edges only if they neither fade into the background nor echo heavy ones.
-    return np.where(keep if clear and not are_echoes(keep, direct) else direct, scores, 0)
+    # Light entries are edges only if they neither fade into the background nor trace paths
+    # over heavy ones.
+    return np.where(keep if clear and not _are_indirect(keep, direct) else direct, scores, 0)
 
 
 def negative_size(entries: Array) -> float:
@@ -85,13 +87,7 @@ def negative_size(entries: Array) -> float:
     return float(np.sqrt(2 * np.mean(np.minimum(pairs(entries), 0) ** 2)))
 
 
-def locally_heavy(weights: Array, share: float) -> Mask:
-    """Mark the entries that, at one end or the other, exceed this share of the heaviest there."""
-    heaviest = weights.max(axis=1)
-    return weights > share * np.minimum.outer(heaviest, heaviest)
-
-
-def are_echoes(links: Mask, direct: Mask) -> bool:
+def _are_indirect(links: Mask, direct: Mask) -> bool:
     """Whether nine in ten of the other links are only a shorter link plus one direct step."""
     extended = (links.astype(np.float32) @ direct.astype(np.float32)) > 0
     echoes = (extended | extended.T)[links & ~direct]

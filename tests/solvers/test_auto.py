@@ -242,3 +242,114 @@ def test_a_large_square_is_rooted_before_the_work_runs_out():
     graph = synthetic.geometric(200, seed=0)
     solution = solve_factor(sampled(COVARIANCES["even"](graph), 2e6), n_samples=2e6)
     assert f1(graph, solution.adjacency) >= 0.99
+
+
+def with_gains(covariance, spread, seed):
+    gains = np.random.default_rng(seed).lognormal(0, spread, len(covariance))
+    return covariance * np.outer(gains, gains)
+
+
+def solved_with_work(covariance, n, **known):
+    """The solution, and the share of its limit of work that the search spent."""
+    spent = [0]
+    (solution,) = solve_modes([ModeInput(covariance, n, **known)], report=spent.append)
+    return solution, max(spent)
+
+
+def test_a_clear_fit_is_accepted_without_a_count_of_samples():
+    graph = synthetic.erdos_renyi(8, 0.3, seed=101)
+    solution = solve_factor(sampled(COVARIANCES["even"](graph), 5000, 101), n_samples=None)
+    assert f1(graph, solution.adjacency) == 1
+
+
+@pytest.mark.parametrize("response", ["high-pass", "even"])
+def test_a_rough_fit_overrules_a_logarithm_that_misleads(response):
+    graph = synthetic.erdos_renyi(16, 0.3, seed=101)
+    covariance = sampled(with_gains(COVARIANCES[response](graph), 0.05, 0), 1e5)
+    solution = solve_factor(covariance, n_samples=1e5)
+    assert f1(graph, solution.adjacency) == 1
+    assert solution.diagnostics.stationary is False
+
+
+def test_a_rough_fit_that_only_imitates_gains_does_not_overrule_it():
+    graph = synthetic.geometric(12, seed=3)
+    covariance = sampled(with_gains(COVARIANCES["heat"](graph), 0.3, 3), 2000, 3)
+    assert f1(graph, solve_factor(covariance, n_samples=2000).adjacency) == 1
+
+
+def test_different_graphs_that_fit_about_as_badly_are_ambiguous():
+    graph = synthetic.erdos_renyi(16, 0.3, seed=1)
+    covariance = sampled(with_gains(COVARIANCES["even"](graph), 0.3, 1), 500, 1)
+    assert solve_factor(covariance, n_samples=500).diagnostics.ambiguous
+
+
+@pytest.mark.parametrize(
+    ("seed", "least"), [(6, 1), (11, 0.7)], ids=["every start is tried", "annealing is handicapped"]
+)
+def test_a_weak_signal_on_few_nodes(seed, least):
+    graph = synthetic.erdos_renyi(9, 0.3, seed=seed)
+    covariance = sampled(squared(identity(graph) + graph) + 25 * identity(graph), 1e4, seed)
+    assert f1(graph, solve_factor(covariance, n_samples=1e4).adjacency) >= least
+
+
+def unit_heat(graph):
+    return COVARIANCES["heat"](graph) / COVARIANCES["heat"](graph).diagonal().mean()
+
+
+def test_a_reference_that_is_not_quite_the_mean_leaves_the_edges():
+    graph, reference = synthetic.geometric(30, seed=0), np.eye(30) - 0.9 / 30
+    covariance = sampled(reference @ unit_heat(graph) @ reference, 2e4)
+    assert f1(graph, solve_factor(covariance, n_samples=2e4).adjacency) >= 0.95
+
+
+def test_a_strong_driver_that_moves_all_nodes_one_way_is_reported():
+    graph, loadings = synthetic.geometric(30, seed=0), np.random.default_rng(0).uniform(1, 2, 30)
+    covariance = sampled(unit_heat(graph) + np.outer(loadings, loadings), 1e5)
+    assert "drivers" in solve_factor(covariance, n_samples=1e5).diagnostics.flaws
+
+
+def test_scores_make_up_for_the_noise_at_a_node():
+    graph = synthetic.ring(24)
+    covariance = expm(graph / 2) + np.diag(1.0 * (np.arange(24) < 6))
+    solution = solve_factor(covariance, n_samples=1e6, n_effective=20)
+    noisy, clean = (2, 3), (14, 15)
+    assert solution.adjacency[noisy] < 0.6 * solution.adjacency[clean]
+    assert solution.scores[noisy] > 0.9 * solution.scores[clean]
+
+
+def test_the_smooth_part_of_a_field_is_not_taken_for_copies():
+    steps = np.r_[np.full(8, 0.02) * 1.5 ** np.arange(8), np.full(22, 2.0)]
+    positions = steps.cumsum()
+    covariance = np.exp(-np.abs(np.subtract.outer(positions, positions)) / 3)
+    solution = solve_factor(covariance, n_samples=1e6)
+    assert not solution.diagnostics.singular
+    assert f1(synthetic.path(30), solution.adjacency) == 1
+
+
+@pytest.mark.parametrize("cause", ["noise", "dependent samples", "units"])
+def test_no_filter_is_sought_where_none_could_be_tested(cause):
+    exact = np.eye(25) if cause == "noise" else COVARIANCES["heat"](GRAPHS["geometric"])
+    units = np.r_[1e6 if cause == "units" else 1, np.ones(24)]
+    covariance = sampled(exact, 1e4) * np.outer(units, units)
+    effective = 20 if cause == "dependent samples" else None
+    solution, work = solved_with_work(covariance, 1e4, n_effective=effective)
+    assert (solution.diagnostics.stage, work) == ("log", 0)
+
+
+def test_the_test_of_fit_allows_for_hardly_more_samples_than_nodes():
+    covariance = sampled(COVARIANCES["heat"](synthetic.geometric(120, seed=0)), 135)
+    assert solve_factor(covariance, n_samples=135).diagnostics.stationary
+
+
+@pytest.mark.parametrize(
+    ("size", "response", "gains", "n", "most"),
+    [
+        pytest.param(25, "heat", 0, 2e5, 0.06, id="no annealing after a clear fit"),
+        pytest.param(120, "heat", 0, 1200, 0.085, id="one sign of the logarithm"),
+        pytest.param(120, "even", 0, 1200, 0.42, id="no restart for a few light edges"),
+        pytest.param(110, "heat", 0.7, 1e4, 0.8, id="hopeless climbs are given up"),
+    ],
+)
+def test_the_search_skips_work_that_cannot_help(size, response, gains, n, most):
+    covariance = sampled(COVARIANCES[response](synthetic.geometric(size, seed=0)), n)
+    assert solved_with_work(with_gains(covariance, gains, 0), n)[1] < most

@@ -23,8 +23,6 @@ POSITIVE, STRONG, VERY_STRONG = 2, 6, 10
 ABOUT_EQUAL = 1.25
 # Graphs whose edges agree this well are the same answer.
 ALIKE = 0.9
-# The power of a first-order filter. Higher degrees can mimic what is no filter at all.
-PLAIN_DEGREE = 2
 
 TOO_WEAK = "The signal is too weak for a model to be fitted"
 CUT_SHORT = " The search stopped at its limit of work, so a graph that fits better may exist."
@@ -33,8 +31,9 @@ CUT_SHORT = " The search stopped at its limit of work, so a graph that fits bett
 def solve(problem: Problem) -> Estimate:
     """Return the likeliest sparse graph that explains the covariance, or else that of log C."""
     logarithm = log.logarithm(problem)
-    if obstacle := _obstacle(problem, logarithm):
-        return _from_logarithm(log.solve_standardized(problem), obstacle)
+    why = _why_no_filter(problem, logarithm)
+    if why:
+        return _from_logarithm(log.solve_standardized(problem), why)
     search = Search(problem)
     search.run(logarithm)
     del logarithm
@@ -46,13 +45,11 @@ def solve(problem: Problem) -> Estimate:
 
 
 def _from_markov_tree(search: Search) -> Estimate | None:
-    """The tree on which the nodes are Markov, if there is one and no plain filter does as well."""
+    """The tree on which the nodes are Markov, if there is one and no filter passes its test."""
     best, weights = search.best, markov.markov_tree(search.problem, MAX_MISFIT)
-    if weights is None:
+    if weights is None or search.passes(best):
         return None
-    same_edges = np.array_equal(weights > 0, best.graph.adjacency(search.size) > 0)
-    if search.passes(best) and (same_edges or best.degree <= PLAIN_DEGREE):
-        return None
+    same_edges = np.array_equal(weights > 0, search.edges() > 0)
     return Estimate(
         weights,
         markov.partial_correlations(search.problem),
@@ -63,42 +60,36 @@ def _from_markov_tree(search: Search) -> Estimate | None:
     )
 
 
-def _from_search(search: Search, fallback: Estimate) -> Estimate:
+def _from_search(search: Search, by_logarithm: Estimate) -> Estimate:
     best, counted = search.best, search.problem.n_samples is not None
     explains = search.explains(best)
     close = explains or best.misfit <= MAX_MISFIT
     worth_its_edges = best.gain >= max(POSITIVE * len(best.graph.weights), VERY_STRONG)
     stationary = explains if explains or counted else None
 
-    if not (worth_its_edges and (close or _overrules_logarithm(search, fallback))):
+    if not (worth_its_edges and (close or _overrules_logarithm(search, by_logarithm))):
         if close:
             why, stationary = TOO_WEAK, None
         elif counted:
             why = f"No stationary model fits (the best leaves {best.misfit:.3g} times the noise)"
         else:
             why = "No filter fits clearly, and testing a rough fit takes n_samples"
-        estimate = _from_logarithm(fallback, why)
-    elif _mimics_gains(search, fallback):
-        why = "The nodes differ in variance, which unequal gains explain better than any filter"
-        return replace(_from_logarithm(fallback, why), stationary=False)
+        estimate = _from_logarithm(by_logarithm, why)
     else:
-        estimate = _from_filter(search, fallback)
+        estimate = _from_filter(search, by_logarithm)
     return replace(estimate, stationary=stationary, ambiguous=_is_ambiguous(estimate, search))
 
 
-def _from_logarithm(fallback: Estimate, why: str) -> Estimate:
-    return replace(fallback, reason=f"{why}, so {fallback.reason}", ways=(_by_logarithm,))
+def _from_logarithm(by_logarithm: Estimate, why: str) -> Estimate:
+    return replace(by_logarithm, reason=f"{why}, so {by_logarithm.reason}", ways=(_by_logarithm,))
 
 
-def _from_filter(search: Search, fallback: Estimate) -> Estimate:
+def _from_filter(search: Search, by_logarithm: Estimate) -> Estimate:
     best, weights = search.best, search.edges()
-    alike = [
-        (route, fit.graph.laplacian)
-        for fit, route in search.routes.items()
-        if fit is best or agreement(fit.graph.adjacency(search.size), weights) >= ALIKE
+    ways: list[Callable[[Problem], Array]] = [
+        partial(_by_route, search.routes[best], best.graph.laplacian)
     ]
-    ways: list[Callable[[Problem], Array]] = [partial(_by_route, *alike[0])]
-    if agreement(fallback.weights, weights) >= ALIKE:
+    if agreement(by_logarithm.weights, weights) >= ALIKE:
         ways.insert(0, _by_logarithm)
     return Estimate(
         weights,
@@ -122,18 +113,7 @@ def _by_route(route: Route, laplacian: bool, half: Problem) -> Array:
     return Search(half, HALF_LIMIT).follow(route, laplacian)
 
 
-def _mimics_gains(search: Search, fallback: Estimate) -> bool:
-    """Whether the filter's graph is contrived to explain variances that are the nodes' own."""
-    best = search.best
-    if not fallback.weights.any() or agreement(fallback.weights, search.edges()) >= ALIKE:
-        return False
-    if best.misfit <= MAX_MISFIT and _sparser(best, fallback):
-        return False  # gains would explain the variances of any square, which follow its degrees
-    rival = best_model(search.problem.standardized, fallback.weights)
-    return rival.score + POSITIVE * search.size < best.score
-
-
-def _obstacle(problem: Problem, logarithm: Array) -> str | None:
+def _why_no_filter(problem: Problem, logarithm: Array) -> str | None:
     """Why a filter cannot be fitted, or its fit not tested."""
     if problem.n_null:
         return "The covariance is singular"
@@ -146,7 +126,7 @@ def _obstacle(problem: Problem, logarithm: Array) -> str | None:
     return None
 
 
-def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
+def _overrules_logarithm(search: Search, by_logarithm: Estimate) -> bool:
     """Whether a rough fit shows that the filter is not low-pass, which would mislead log C.
 
     Either neighbours vary oppositely, or log C has the many two-step walks of a sparser graph. A
@@ -154,19 +134,16 @@ def _overrules_logarithm(search: Search, fallback: Estimate) -> bool:
     """
     best = search.best
     low_pass = min((fit.unexplained for fit, by in search.routes.items() if by == "log"), default=1)
-    opposed = np.vdot(fallback.scores, fallback.scores**2) < 0
+    opposed = np.vdot(by_logarithm.scores, by_logarithm.scores**2) < 0
     if not (best.sparse and best.unexplained < low_pass / 2):
         return False
-    if opposed or not fallback.weights.any():
+    if opposed or not by_logarithm.weights.any():
         return True
     # The filters from log C had to explain the variances too, which gains may do as well as this.
-    with_gains = best_model(search.problem.standardized, fallback.weights).deviance
+    with_gains = best_model(search.problem.standardized, by_logarithm.weights).deviance
     left = best.unexplained * search.problem.signal
-    return _sparser(best, fallback) and with_gains > ABOUT_EQUAL * left
-
-
-def _sparser(fit: FilterFit, fallback: Estimate) -> bool:
-    return bool(len(fit.graph.weights) < np.count_nonzero(fallback.weights) / 2)
+    is_sparser = len(best.graph.weights) < np.count_nonzero(by_logarithm.weights) / 2
+    return bool(is_sparser and with_gains > ABOUT_EQUAL * left)
 
 
 def _is_ambiguous(estimate: Estimate, search: Search) -> bool:
@@ -176,7 +153,7 @@ def _is_ambiguous(estimate: Estimate, search: Search) -> bool:
 def _is_rival(fit: FilterFit, search: Search) -> bool:
     """Whether a fit is about as good as the best."""
     best = search.best
-    if fit.score <= search.standing(best) + STRONG:
+    if fit.score <= search.handicapped_score(best) + STRONG:
         return True
     if not search.explains(best):  # between wrong models, the odds mean little
         return fit.sparse and fit.misfit <= ABOUT_EQUAL * best.misfit

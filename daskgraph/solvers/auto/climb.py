@@ -4,24 +4,19 @@ Each step is one of Fisher scoring on the weights, which also adds and drops edg
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskgraph.solvers.auto.effort import HESSIAN_PRODUCT, MODEL, Effort
-from daskgraph.solvers.auto.model import SMALL, EdgeList, Model, implied_noise, pair_sums
+from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise, pair_sums
 from daskgraph.solvers.problem import Array, Mask
 
 MAX_STEPS = 50
 # A climb is given up if this many more steps like the last would not reach its goal.
 PATIENCE = 5
-# The true graph leaves up to this misfit, when there are hardly more samples than nodes.
-POLISHED = 2
 
-# Up to this many nodes, forming the Hessian is as quick as iterating with it.
-EXPLICIT_NODES = 20
 # The step is taken on a linearised model, so there is no use in solving for it precisely.
 CG_TOLERANCE = 0.03
 CG_STEPS = 15
@@ -59,12 +54,8 @@ def climb(
     for step in range(1, MAX_STEPS + 1):
         if not effort.allows(3 * MODEL):
             return _summarise(model, True, step - 1)
-        before, edges = model.score, model.graph.key(model.size)
+        before = model.score
         model = _improved(model, effort)
-        # Once a large graph keeps its edges and nearly fits, more steps only polish the weights.
-        polishing = model.misfit <= POLISHED and model.graph.key(model.size) == edges
-        if model.size > SMALL and polishing:
-            return _summarise(model, True, step)
         progress = before - model.score
         # While the misfit is large, the score falls by `entries` for each factor e of misfit.
         excess = entries * math.log(max(model.misfit / max_misfit, 1))
@@ -85,9 +76,11 @@ def unweighted(graph: EdgeList, n_pairs: int) -> EdgeList:
 
 
 def _improved(model: Model, effort: Effort) -> Model:
-    """The first proposal that lowers the score, or else the model itself."""
-    graph = _widened(model)
-    for weights in _proposals(model, graph, effort):
+    """The model after the first step that lowers the score, or else the model itself."""
+    graph = _with_candidates(model)
+    joint = _joint_step(model, graph, effort)
+    # Too bold a step may still point the right way, so half of it is tried last.
+    for weights in (joint, _separate_step(model, graph), (graph.weights + joint) / 2):
         if weights.max() > 0 and not np.array_equal(weights, graph.weights):
             effort.spend(MODEL)
             trial = Model(model.problem, graph.with_weights(weights).pruned())
@@ -95,17 +88,6 @@ def _improved(model: Model, effort: Effort) -> Model:
                 return trial
             del trial  # free its matrices before the next is built
     return model
-
-
-def _proposals(model: Model, graph: EdgeList, effort: Effort) -> Iterator[Array]:
-    """Better weights for the widened graph, with zeros where the evidence is not positive."""
-    if model.size <= EXPLICIT_NODES:
-        joint = _eliminate_one_by_one(model, graph)
-    else:
-        joint = _eliminate_in_rounds(model, graph, effort)
-    yield joint
-    yield _separate_step(model, graph)
-    yield (graph.weights + joint) / 2  # too bold a step may still point the right way
 
 
 def _summarise(model: Model, converged: bool, steps: int) -> FilterFit:
@@ -131,12 +113,12 @@ def _separate_step(model: Model, graph: EdgeList) -> Array:
     Where pairs can stand in for each other, this keeps edges that the joint step finds too vague.
     """
     information = model.information[graph.rows, graph.cols]
-    weights = graph.weights + _gather(model.descent, graph) / information
+    weights = graph.weights + _at_pairs(model.descent, graph) / information
     kept = model.prior.evidence(weights, model.variance / information) > 0
     return np.where(kept, np.where(graph.weights > 0, graph.weights, weights), 0)
 
 
-def _widened(model: Model) -> EdgeList:
+def _with_candidates(model: Model) -> EdgeList:
     """Add, at weight 0, the pairs that the residual pulls on hardest: about half as many again."""
     graph = model.graph
     pull = np.triu(pair_sums(model.descent, graph.laplacian) / np.sqrt(model.information), 1)
@@ -152,7 +134,7 @@ def _widened(model: Model) -> EdgeList:
     )
 
 
-def _gather(matrix: Array, graph: EdgeList) -> Array:
+def _at_pairs(matrix: Array, graph: EdgeList) -> Array:
     """The entries of `pair_sums` at the graph's pairs."""
     values, diagonal = matrix[graph.rows, graph.cols], np.diag(matrix)
     if graph.laplacian:
@@ -160,7 +142,7 @@ def _gather(matrix: Array, graph: EdgeList) -> Array:
     return values
 
 
-def _gauge(model: Model, graph: EdgeList) -> Array:
+def _scale_constraint(model: Model, graph: EdgeList) -> Array:
     """The filter absorbs any rescaling of the graph. Adding ggᵀ to the Hessian pins the scale."""
     weighted = model.information[graph.rows, graph.cols] * graph.weights
     return weighted / np.sqrt(weighted @ graph.weights)
@@ -173,45 +155,15 @@ def _variance_after(model: Model, gain: float, graph: EdgeList) -> float:
     return float(implied_noise(model.problem, deviance, len(graph.weights) + model.response.degree))
 
 
-def _hessian(model: Model, graph: EdgeList) -> Array:
-    first, second = model.basis[graph.rows], model.basis[graph.cols]
-    if graph.laplacian:
-        first, second = first - second, (second - first) / 2
-    a, b = np.nonzero(np.tri(model.size, k=-1, dtype=bool))
-    rotations = (first[:, a] * second[:, b] + first[:, b] * second[:, a]) * model.sensitivity[a, b]
-    stretches = model.beyond_filter(first * second * np.diag(model.sensitivity))
-    return rotations @ rotations.T + 2 * stretches @ stretches.T
-
-
-def _eliminate_one_by_one(model: Model, graph: EdgeList) -> Array:
-    """Backward elimination, with the exact covariance of the weights."""
-    gauge, gradient = _gauge(model, graph), _gather(model.descent, graph)
-    damping = np.diag(DAMPING * model.information[graph.rows, graph.cols])
-    inverse = np.linalg.inv(_hessian(model, graph) + np.outer(gauge, gauge) + damping)
-    step = inverse @ gradient
-    variance = _variance_after(model, float(step @ gradient), graph)
-    weights, kept = graph.weights + step, np.ones(len(step), dtype=bool)
-    for _ in range(len(step) - 1):
-        evidence = model.prior.evidence(weights[kept], variance * np.abs(inverse.diagonal()[kept]))
-        if evidence.min() > 0:
-            break
-        weakest = np.flatnonzero(kept)[evidence.argmin()]
-        coupling = inverse[weakest] / inverse[weakest, weakest]
-        weights -= coupling * weights[weakest]
-        inverse -= np.outer(coupling, inverse[weakest])
-        kept[weakest] = False
-    return np.where(kept, weights.clip(0), 0)
-
-
-def _eliminate_in_rounds(model: Model, graph: EdgeList, effort: Effort) -> Array:
+def _joint_step(model: Model, graph: EdgeList, effort: Effort) -> Array:
     """Solve by conjugate gradients, drop every doubtful edge at once, and solve again."""
-    gauge, gradient = _gauge(model, graph), _gather(model.descent, graph)
+    constraint, gradient = _scale_constraint(model, graph), _at_pairs(model.descent, graph)
     information = model.information[graph.rows, graph.cols]
 
     def hessian_times(step: Array) -> Array:
         effort.spend(HESSIAN_PRODUCT)
-        product = _gather(model.curvature(graph.with_weights(step)), graph)
-        return product + gauge * (gauge @ step) + DAMPING * information * step
+        product = _at_pairs(model.curvature(graph.with_weights(step)), graph)
+        return product + constraint * (constraint @ step) + DAMPING * information * step
 
     def solve(right_side: Array, free: Mask, floor: float = 0) -> Array:
         scale, shape = free / np.sqrt(information), (len(free), len(free))  # Jacobi's scaling

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 MODEL, HESSIAN_PRODUCT, TEMPLATE_STEP, ROOT_STEP = 3.0, 0.6, 1.0, 2.5
 # What a search may spend. With the two halves, which may spend less, a solve stays under 300.
 SEARCH_LIMIT, HALF_LIMIT = 110.0, 60.0
-# A smaller mode may spend more: its steps are quick, and its graph is harder to single out.
-LIMITED_NODES = 200
 
 
 @dataclass
@@ -19,13 +17,6 @@ class Effort:
     report: Callable[[float], object] | None = None  # is told the share of the limit spent
     spent: float = 0.0
     cut_short: bool = False
-
-    @classmethod
-    def for_size(
-        cls, size: int, limit: float, report: Callable[[float], object] | None = None
-    ) -> "Effort":
-        """The allowance for a mode of `size` nodes."""
-        return cls(limit * max(LIMITED_NODES / size, 1) ** 2, report)
 
     def spend(self, work: float) -> None:
         """Record work that has been done."""

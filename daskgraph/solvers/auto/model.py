@@ -17,7 +17,7 @@ from daskgraph.solvers.auto.response import fit_response
 from daskgraph.solvers.problem import Array, Indices, Problem
 
 # Up to this size a step takes a millisecond or so, and a search need not economise.
-SMALL = 100
+SMALL_NODES = 100
 
 
 def implied_noise(problem: Problem, deviance: Array | float, n_parameters: Array | float) -> Array:
@@ -166,7 +166,7 @@ class Model:
 
     def curvature(self, change: EdgeList) -> Array:
         """The Hessian of the deviance in S, times a small change of the graph."""
-        basis, sensitivity = self._rough
+        basis, sensitivity = self._in_low_precision
         moved = basis.T @ change.shift(self.size, basis.dtype) @ basis
         moved *= sensitivity
         return self._pull_back(moved, basis, sensitivity)
@@ -178,9 +178,9 @@ class Model:
         return np.where(weights > 0, weights, pull)
 
     @cached_property
-    def _rough(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _in_low_precision(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """A step is needed to two digits only, which float32 gives in half the time."""
-        if self.size <= SMALL:
+        if self.size <= SMALL_NODES:
             return self.basis, self.sensitivity
         # The tails of local eigenvectors would multiply to denormal numbers, which are slow.
         basis = self.basis.astype(np.float32) * (np.abs(self.basis) > 1e-7)
@@ -188,10 +188,7 @@ class Model:
 
     def _pull_back(self, whitened: Array, basis: Array, sensitivity: Array) -> Array:
         """From a change of the whitened model to one of S, less what the filter absorbs."""
-        np.fill_diagonal(whitened, self.beyond_filter(np.diag(whitened)))
+        diagonal, freedom = np.diag(whitened), self.response.freedom
+        np.fill_diagonal(whitened, diagonal - freedom @ (diagonal @ freedom))
         whitened *= sensitivity
         return basis @ whitened @ basis.T
-
-    def beyond_filter(self, diagonals: Array) -> Array:
-        """Remove from each row the changes of the response that its coefficients can make."""
-        return diagonals - diagonals @ self.response.freedom @ self.response.freedom.T

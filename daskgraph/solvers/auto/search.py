@@ -14,30 +14,28 @@ from daskgraph.solvers import log, robust
 from daskgraph.solvers.auto import square_roots
 from daskgraph.solvers.auto.climb import FilterFit, climb, unweighted
 from daskgraph.solvers.auto.effort import MODEL, ROOT_STEP, SEARCH_LIMIT, TEMPLATE_STEP, Effort
-from daskgraph.solvers.auto.model import SMALL, EdgeList, Model
+from daskgraph.solvers.auto.model import SMALL_NODES, EdgeList, Model
 from daskgraph.solvers.problem import Array, Problem
 
 # The fibres of a product are neither independent nor alike, which alone multiplies the misfit by
 # a few. Beyond this, a misfit could as well be the model's fault.
 MAX_MISFIT = 5.0
-# What is left under this share of the deviance is the error of a polynomial, not of the graph.
-NEGLIGIBLE = 1e-3
 # A model that leaves under this share of the deviance has found the main structure.
 NEARLY_ALL = 0.1
 # A wrong model has edges of every weight down to the noise. True ones stand a decade clear of it.
-CLEAR = 10
+CLEAR_OF_NOISE = 10
 # Scores closer than this, odds of under e to 1, are no reason to prefer one fit to another.
 SAME_SCORE = 2
-# A polynomial follows a smooth filter to better than this. A larger error lies in the model itself.
-POLYNOMIAL_ERROR = 0.01
 # If this share of the edges is heavy, dropping the others cannot gain a hundredth of F1.
-FEW_LIGHT = 0.98
+MOSTLY_HEAVY = 0.98
 # Up to this size distinct graphs often fit alike, so the first good fit may not be the best.
-TINY = 9
+TINY_NODES = 9
+# A smaller mode may spend more: its steps are quick, and its graph is harder to single out.
+LIMITED_NODES = 200
 
 # A start need only bring a fit near its solution, and a rough one has not yet fitted the noise in
-# the templates. How firmly to hold it to them depends on the filter, so strengths span decades.
-ROBUST_STRENGTHS, ROUNDS, ROUND_ITERATIONS, TOLERANCE = (3.0, 30.0, 0.3), 3, 20, 1e-3
+# the templates. How firmly to hold a root to them depends on the filter, so two ways are tried.
+ROBUST_STRENGTH, ROUNDS, ROUND_ITERATIONS, TOLERANCE = 3.0, 3, 20, 1e-3
 ROOT_STRENGTHS, ROOT_ITERATIONS = (0.2, 0.02), 300
 # Annealing costs thousands of matrix products, and on larger graphs seldom finds its way.
 ANNEALED_NODES, ANNEALED_STARTS = 40, 3
@@ -55,7 +53,7 @@ class Search:
 
     def __init__(self, problem: Problem, limit: float = SEARCH_LIMIT) -> None:
         self.problem, self.size = problem, problem.size
-        self.effort = Effort.for_size(self.size, limit, problem.report)
+        self.effort = Effort(limit * max(LIMITED_NODES / self.size, 1) ** 2, problem.report)
         self.fits: list[FilterFit] = []  # those still in the running
         self.routes: dict[FilterFit, Route] = {}
         self.iterations = 0
@@ -64,9 +62,9 @@ class Search:
     @property
     def best(self) -> FilterFit:
         """The likeliest graph."""
-        return min(self.fits, key=self.standing)
+        return min(self.fits, key=self.handicapped_score)
 
-    def standing(self, fit: FilterFit) -> float:
+    def handicapped_score(self, fit: FilterFit) -> float:
         """The score by which a fit competes to be the answer."""
         return fit.score + ANNEALED_HANDICAP * (self.routes[fit] == "walks")
 
@@ -74,19 +72,17 @@ class Search:
         """Start from log C and -log C, which suit monotone filters, then from the templates."""
         # Edges skew the entries their way, which in a large graph no chance can hide.
         skew = np.vdot(logarithm, logarithm**2)
-        signs = (1, -1) if self.size <= SMALL else (1 if skew >= 0 else -1,)
+        signs = (1, -1) if self.size <= SMALL_NODES else (1 if skew >= 0 else -1,)
         starts = self._monotone_starts(logarithm, signs, (False, True))
-        if starts and self._roots_first(starts[0]):
+        if starts and self._is_large_square(starts[0]):
             self._climb_from_templates()
             if self.explains(self.best):
                 return
         if not self._climb_from_logarithm(starts):
             self._climb_from_templates()
-            if self.size <= SMALL:
-                self._refit_best()
-        if self.fits and self._may_hide_a_root():
+        if self.fits and self._may_be_noisy_square():
             self._climb_from_walks()
-        self._drop_contrived()
+        self._drop_zigzags()
 
     def follow(self, route: Route, laplacian: bool) -> Array:
         """The best graph by one route alone, which is empty if the route gives no start."""
@@ -98,24 +94,15 @@ class Search:
             sign = 1 if route == "log" else -1
             starts = self._monotone_starts(log.logarithm(self.problem), (sign,), (laplacian,))
             self._climb_from_logarithm(starts)
-        self._drop_contrived()
+        self._drop_zigzags()
         return self.edges() if self.fits else np.zeros_like(self.problem.covariance)
 
     def edges(self) -> Array:
-        """The best graph, less the light edges with which a slightly wrong model mends itself."""
-        best, weights = self.best, self.best.graph.adjacency(self.size)
-        noise_share = (self.problem.inflation or 1) * self._excess / max(best.misfit, 1)
-        if noise_share > 1 / 2:
-            return weights
-        model_error = math.sqrt(best.unexplained * (1 - noise_share))  # over a typical weight
-        keep = log.locally_heavy(weights, min(CLEAR * model_error, log.INDIRECT))
-        direct = log.locally_heavy(weights, log.INDIRECT)
-        if model_error > POLYNOMIAL_ERROR and log.are_echoes(keep, direct):
-            keep = direct
-        return np.where(keep, weights, 0)
+        """The adjacency of the best graph."""
+        return self.best.graph.adjacency(self.size)
 
     @cached_property
-    def _excess(self) -> float:
+    def _expected_misfit(self) -> float:
         """The misfit of the true model: 1 for many samples, and 2 for as many as there are nodes.
 
         This is Bartlett's correction, from the mean log-determinant of a Wishart matrix.
@@ -126,15 +113,15 @@ class Search:
         halves = (count - np.arange(self.size)) / 2
         return float(count * (np.log(count / 2) - digamma(halves)).sum() / self.problem.n_entries)
 
-    def _may_hide_a_root(self) -> bool:
+    def _may_be_noisy_square(self) -> bool:
         """Whether the best graph could be a noisy square, which has lost its telltale cliques."""
-        settled = self.explains(self.best) and self.best.clearance > CLEAR
+        settled = self.explains(self.best) and self.best.clearance > CLEAR_OF_NOISE
         small = self.size <= ANNEALED_NODES
         return (
             small and not settled and square_roots.variances_follow_degrees(self.problem.covariance)
         )
 
-    def _drop_contrived(self) -> None:
+    def _drop_zigzags(self) -> None:
         """Forget zigzag filters, if a monotone one explains nearly everything.
 
         With a coefficient for most eigenvalues, a polynomial can put them in any order. It then
@@ -154,10 +141,10 @@ class Search:
                 return True
         return False
 
-    def _roots_first(self, start: Start) -> bool:
+    def _is_large_square(self, start: Start) -> bool:
         """Whether a large search would spend all it has on patching the square of its answer."""
         graph, route, misfit = start
-        suspect = self.size > SMALL and route == "log" and misfit > MAX_MISFIT
+        suspect = self.size > SMALL_NODES and route == "log" and misfit > MAX_MISFIT
         return (
             suspect
             and square_roots.variances_follow_degrees(self.problem.covariance)
@@ -169,17 +156,19 @@ class Search:
 
         A small graph can have a rival that fits as well. So can a square, whose filter is linear.
         """
-        noise = self._excess / max(fit.misfit, 1)  # as a share of the deviance that is left
+        noise = self._expected_misfit / max(
+            fit.misfit, 1
+        )  # as a share of the deviance that is left
         left = fit.unexplained * (1 - noise)
         nearly_all = left < NEARLY_ALL * (1 - fit.unexplained) and fit.misfit <= MAX_MISFIT
-        return self.size > SMALL and fit.degree > 1 and nearly_all
+        return self.size > SMALL_NODES and fit.degree > 1 and nearly_all
 
     def _climb_from_templates(self) -> None:
         for weights in self._template_starts():
-            found = self._climb(EdgeList.of(weights, laplacian=False), "templates")
+            self._climb(EdgeList.of(weights, laplacian=False), "templates")
             # The two-step walks of a regular graph fit exactly, with a filter of degree 1.
-            suspect = self.best not in found and self.best.degree == 1 and self.size <= SMALL
-            if self.explains(self.best) and self.size > TINY and not suspect:
+            may_be_square = self.best.degree == 1 and self.size <= SMALL_NODES
+            if self.explains(self.best) and self.size > TINY_NODES and not may_be_square:
                 break
 
     def _climb_from_walks(self) -> None:
@@ -187,24 +176,18 @@ class Search:
             self._climb(EdgeList.of(weights, laplacian=False), "walks")
 
     def explains(self, fit: FilterFit) -> bool:
-        """Whether a fit leaves no more than noise and the error of a polynomial would."""
+        """Whether a fit leaves no more than noise would."""
         allowance = self.problem.inflation or math.inf
         # So loose a bound proves little, unless the edges also stand well clear of the noise.
-        clear = allowance > MAX_MISFIT and fit.clearance > CLEAR and fit.misfit <= allowance
-        negligible = fit.misfit * fit.freedom < self._negligible_deviance
-        return self.passes(fit) or bool(fit.sparse and (clear or negligible))
-
-    @cached_property
-    def _negligible_deviance(self) -> float:
-        """A share of what the correlations hold, since any graph can explain unequal variances."""
-        problem = self.problem
-        dependence = np.log(np.diag(problem.covariance)).sum() - problem.log_determinant
-        return float(NEGLIGIBLE * dependence / problem.least_noise)
+        clear = (
+            allowance > MAX_MISFIT and fit.clearance > CLEAR_OF_NOISE and fit.misfit <= allowance
+        )
+        return self.passes(fit) or bool(fit.sparse and clear)
 
     def passes(self, fit: FilterFit) -> bool:
         """Whether a χ² test at the 1% level finds nothing left, allowing for dependent fibres."""
         freedom = max(fit.freedom, 1)
-        allowance = min((self.problem.inflation or math.inf) * self._excess, MAX_MISFIT)
+        allowance = min((self.problem.inflation or math.inf) * self._expected_misfit, MAX_MISFIT)
         return bool(fit.misfit <= allowance * chdtri(freedom, 0.01) / freedom)
 
     def _monotone_starts(
@@ -229,9 +212,9 @@ class Search:
         ]
 
     def _template_starts(self) -> Iterator[Array]:
-        """Yield graphs that assume no monotone filter. A large search goes on only if they help."""
-        problem, before = self.problem, self._best_score()
-        for scale in self._scales(ROBUST_STRENGTHS):
+        """Yield graphs that assume no monotone filter."""
+        problem = self.problem
+        for scale in self._scales((ROBUST_STRENGTH,)):
             if not self.effort.allows(ROUNDS * ROUND_ITERATIONS * TEMPLATE_STEP):
                 return
             penalties = robust.rotation_penalties(problem, scale)
@@ -241,8 +224,6 @@ class Search:
             self.iterations += iterations
             self.effort.spend(iterations * TEMPLATE_STEP)
             yield np.where(weights > robust.THRESHOLD, weights, 0)
-            if self.size > SMALL and self.best.score >= before:
-                return
         for scale in self._scales(ROOT_STRENGTHS):
             if not self.effort.allows(ROOT_ITERATIONS * ROOT_STEP):
                 return
@@ -264,47 +245,27 @@ class Search:
         variance = max(self.best.misfit / 10 if self.fits else 1, 1) * noise
         return [1 / noise, *(strength / variance for strength in strengths)]
 
-    def _climb(self, start: EdgeList, route: Route) -> list[FilterFit]:
+    def _climb(self, start: EdgeList, route: Route) -> None:
         """Climb from a start. Restarts with equal weights shed light edges that trap a fit."""
-        found: list[FilterFit] = []
+        is_large, last_score = self.size > SMALL_NODES, math.inf
         while self._is_new(start):
-            rival_score, max_misfit = self._goals()
+            # A large fit is only worth its cost while it heads for the best score and a close fit.
+            rival_score = self.best.score if is_large and self.fits else math.inf
+            max_misfit = MAX_MISFIT if is_large else math.inf
             self.effort.spend(MODEL)
             fit = climb(Model(self.problem, start), self.effort, rival_score, max_misfit)
             self.iterations += fit.steps
             self.fits.append(fit)
             self.routes[fit] = route
-            found.append(fit)
             start = unweighted(fit.graph, self.problem.n_pairs)
-            stuck = len(found) > 1 and fit.score > found[-2].score - SAME_SCORE
-            nothing_to_shake = len(start.weights) == len(fit.graph.weights) and self.explains(fit)
-            few_to_shake = len(start.weights) >= FEW_LIGHT * len(fit.graph.weights)
-            done = nothing_to_shake or (few_to_shake and self._is_final(fit))
+            heavy_share = len(start.weights) / len(fit.graph.weights)
+            done = (heavy_share == 1 and self.explains(fit)) or (
+                heavy_share >= MOSTLY_HEAVY and self._is_final(fit)
+            )
+            stuck = fit.score > last_score - SAME_SCORE
             if stuck or done or fit.misfit > max_misfit or self.effort.cut_short:
                 break
-        return found
-
-    def _refit_best(self) -> None:
-        """Refit the best edges from equal weights, so that the result depends on them alone.
-
-        The square-root iteration amplifies rounding, and with it the order of the nodes.
-        """
-        best = self.best
-        start = best.graph.with_weights(np.ones_like(best.graph.weights))
-        again, key = climb(Model(self.problem, start), self.effort), best.graph.key(self.size)
-        if again.graph.key(self.size) == key and again.score < best.score + SAME_SCORE:
-            self.routes[again] = self.routes[best]
-            self.fits = [again, *(fit for fit in self.fits if fit.graph.key(self.size) != key)]
-
-    def _goals(self) -> tuple[float, float]:
-        """The score and the misfit that a large fit must be heading for, to be worth its cost."""
-        if self.size <= SMALL:
-            return math.inf, math.inf
-        negligible = self._negligible_deviance / self.problem.n_entries
-        return self._best_score(), max(MAX_MISFIT, negligible)
-
-    def _best_score(self) -> float:
-        return self.best.score if self.fits else math.inf
+            last_score = fit.score
 
     def _is_new(self, graph: EdgeList) -> bool:
         key = (*graph.key(self.size), bool(np.all(graph.weights == 1)))

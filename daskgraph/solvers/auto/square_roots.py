@@ -44,7 +44,8 @@ def sparse_root(templates: Array, eigenvalues: Array, penalties: Array, iteratio
         graph = _nearest_graph(point)
         root = nearest_root(2 * graph - point)
         point = point + root - graph
-        if (gap := float(np.linalg.norm(root - graph))) < least_gap:
+        gap = float(np.linalg.norm(root - graph))
+        if gap < least_gap:
             best, least_gap = root, gap
     weights = _nearest_graph(best + best.T)
     np.fill_diagonal(weights, 0)
@@ -78,7 +79,7 @@ def walk_roots(covariance: Array, count: int) -> list[Array]:
     degrees = np.geomspace(1.5, max(size / 2, 4), RUNS)[:, None, None]
     likely = _anneal(ranked * degrees**2 / shared, degrees / size) > 0.5
     graphs = np.unique(likely, axis=0).astype(np.float64)
-    closest = graphs[np.argsort(-_agreement(ranked, graphs), kind="stable")[:count]]
+    closest = graphs[np.argsort(-_match_of_walks(ranked, graphs), kind="stable")[:count]]
     return [graph[np.ix_(back, back)] for graph in closest if graph.any()]
 
 
@@ -102,7 +103,7 @@ def _anneal(walks: Array, density: Array) -> Array:
     return edges
 
 
-def _agreement(covariance: Array, graphs: Array) -> Array:
+def _match_of_walks(covariance: Array, graphs: Array) -> Array:
     """How much of the covariance each graph's walks explain, at the best a and b."""
     size = len(covariance)
     walks = graphs @ graphs
