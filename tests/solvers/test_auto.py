@@ -244,6 +244,15 @@ def test_a_large_square_is_rooted_before_the_work_runs_out():
     assert f1(graph, solution.adjacency) >= 0.99
 
 
+def test_the_halves_of_a_large_square_agree_though_their_work_runs_out():
+    exact = COVARIANCES["even"](synthetic.erdos_renyi(200, 0.04, seed=0))
+    first, second = (sampled(exact, 1e6, seed) for seed in (0, 1))
+    solution = solve_factor(
+        (first + second) / 2, n_samples=2e6, halves=[(first, 0.5), (second, 0.5)]
+    )
+    assert solution.diagnostics.reproducibility >= 0.95
+
+
 def with_gains(covariance, spread, seed):
     gains = np.random.default_rng(seed).lognormal(0, spread, len(covariance))
     return covariance * np.outer(gains, gains)
@@ -345,7 +354,7 @@ def test_the_test_of_fit_allows_for_hardly_more_samples_than_nodes():
     ("size", "response", "gains", "n", "most"),
     [
         pytest.param(25, "heat", 0, 2e5, 0.06, id="no annealing after a clear fit"),
-        pytest.param(120, "heat", 0, 1200, 0.085, id="one sign of the logarithm"),
+        pytest.param(120, "heat", 0, 1200, 0.06, id="one sign of the logarithm, and no polishing"),
         pytest.param(120, "even", 0, 1200, 0.42, id="no restart for a few light edges"),
         pytest.param(110, "heat", 0.7, 1e4, 0.8, id="hopeless climbs are given up"),
     ],

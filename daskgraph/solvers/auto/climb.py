@@ -10,12 +10,14 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from daskgraph.solvers.auto.effort import HESSIAN_PRODUCT, MODEL, Effort
-from daskgraph.solvers.auto.model import EdgeList, Model, implied_noise, pair_sums
+from daskgraph.solvers.auto.model import SMALL_NODES, EdgeList, Model, implied_noise, pair_sums
 from daskgraph.solvers.problem import Array, Mask
 
 MAX_STEPS = 50
 # A climb is given up if this many more steps like the last would not reach its goal.
 PATIENCE = 5
+# The true graph leaves up to this misfit, when there are hardly more samples than nodes.
+TRUE_MISFIT = 2
 
 # The step is taken on a linearised model, so there is no use in solving for it precisely.
 CG_TOLERANCE = 0.03
@@ -54,8 +56,12 @@ def climb(
     for step in range(1, MAX_STEPS + 1):
         if not effort.allows(3 * MODEL):
             return _summarise(model, True, step - 1)
-        before = model.score
+        before, edges = model.score, model.graph.key(model.size)
         model = _improved(model, effort)
+        # Once a large graph keeps its edges and nearly fits, more steps only polish the weights.
+        polishing = model.misfit <= TRUE_MISFIT and model.graph.key(model.size) == edges
+        if model.size > SMALL_NODES and polishing:
+            return _summarise(model, True, step)
         progress = before - model.score
         # While the misfit is large, the score falls by `entries` for each factor e of misfit.
         excess = entries * math.log(max(model.misfit / max_misfit, 1))

@@ -95,7 +95,11 @@ class Search:
             starts = self._monotone_starts(log.logarithm(self.problem), (sign,), (laplacian,))
             self._climb_from_logarithm(starts)
         self._drop_zigzags()
-        return self.edges() if self.fits else np.zeros_like(self.problem.covariance)
+        if not self.fits:
+            return np.zeros_like(self.problem.covariance)
+        if route == "templates" and self.effort.cut_short:  # no climb has shed the light edges
+            return unweighted(self.best.graph, self.problem.n_pairs).adjacency(self.size)
+        return self.edges()
 
     def edges(self) -> Array:
         """The adjacency of the best graph."""
