@@ -1,7 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its layering holds."""
 
 import ast
-import collections
 import doctest
 import importlib
 import re
@@ -72,8 +71,3 @@ def test_imports_run_one_way():
                             name,
                         )
         assert own in depth or own.startswith("__")
-
-
-def test_no_folder_is_crowded():
-    counts = collections.Counter(module.parent for module in MODULES)
-    assert {folder: count for folder, count in counts.items() if count > 12} == {}

@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.special
@@ -12,14 +12,13 @@ import xarray as xr
 
 from daskgraph.analysis.kind_fit import KindFit, LogVariances, fit_scales, fit_spectra
 from daskgraph.analysis.spectral_passes import Signals, live_eigenpairs
-from daskgraph.covariance.passes import find_anomalies
 from daskgraph.errors import InputError, InputTypeError, listing
+from daskgraph.pipeline import steps
+from daskgraph.pipeline.as_learned import request_as_learned
+from daskgraph.pipeline.options import REQUIRED, Options, SourceOptions, takes
 from daskgraph.product.alignment import node_axis, node_order
 from daskgraph.product.kinds import KINDS, ProductKind, adjacency_values
-from daskgraph.sources.lazy_array import Dims, Source, as_names
-from daskgraph.sources.opening import open_source
-from daskgraph.sources.stacking import resolve_stack, stacked
-from daskgraph.streaming.engine import Stream, parse_budget
+from daskgraph.sources.lazy_array import Dims
 
 # The winner must leave this many times less unexplained than each rival. Errors in the factors
 # move the misfits too, so a test against sampling noise alone would be far too sure.
@@ -48,15 +47,13 @@ class _Comparison:
     unexplained: dict[str, float]
 
 
+@takes(SourceOptions)
 def identify_product(
     data: object,
     graphs: Mapping[Hashable, Any],
     *,
     sample_dims: Dims | _Default = _Default.AS_LEARNED,
-    variable: Hashable | None = None,
-    memory_limit: int | str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
+    **options: Unpack[SourceOptions],
 ) -> ProductKind:
     """Find whether the data follow the Cartesian, Kronecker or strong product of `graphs`.
 
@@ -68,11 +65,11 @@ def identify_product(
     data
         Any data that `learn` takes.
     graphs : FactorGraphs or dict
-        The result of `learn`, whose sample dimensions, centring and standardising are used again.
-        Or a dict of adjacencies by mode.
+        The result of `learn`, in which case the data are stacked, centred and cleaned as they were
+        then. Or a dict of adjacencies by mode.
     sample_dims : str, int, list of them, or None, optional
         By default those of `graphs`, or for a dict, every dimension that has no graph.
-    variable, memory_limit, storage_options, progress
+    variable, independent, memory_limit, checkpoint, storage_options, progress
         See `learn`.
 
     Returns
@@ -91,27 +88,16 @@ def identify_product(
         raise InputTypeError("graphs must be the result of learn, or a dict of adjacencies.")
     if len(graphs) < 2:
         raise InputError(f"A product needs two or more modes, but graphs has {listing(graphs)}.")
-    learned = getattr(graphs, "provenance", {})
-    if sample_dims is _Default.AS_LEARNED and learned:
-        sample_dims = learned["sample_dims"]
-    samples = None if isinstance(sample_dims, _Default) else as_names(sample_dims)
-    source = _open(data, variable, learned.get("variable"), samples, storage_options)
-    if stack := {m: d for m, d in learned.get("stack", {}).items() if m not in source.dims}:
-        source = stacked(source, resolve_stack(source, stack), parse_budget(memory_limit))
+    samples = REQUIRED if sample_dims is _Default.AS_LEARNED else sample_dims
+    asked = Options.of(identify_product, {**options, "sample_dims": samples})
+    request = request_as_learned(data, graphs, asked)
+    source = request.stream.source
     array = xr.DataArray(np.broadcast_to(0, source.shape), source.coords, source.dims)  # for labels
     factors = {mode: _aligned(graph, mode, array) for mode, graph in graphs.items()}
-    samples = list(source.find_dims(set(array.dims) - set(graphs) if samples is None else samples))
-    if shared := set(samples) & set(graphs):
-        raise InputError(f"{listing(shared)} has a graph, so it cannot be a sample dimension.")
-    how = {"center": learned.get("center", True), "standardize": learned.get("standardize", False)}
-    if how["center"] and samples and math.prod(array.sizes[dim] for dim in samples) < 2:
-        raise InputError("There are too few samples to centre. For one, pass sample_dims=None.")
-
     factors = {mode: weights for mode, weights in factors.items() if weights.any()}
     if len(factors) < 2:
         return ProductKind(None, {}, {}, {}, "Fewer than two of the factors have edges.")
-    stream = Stream(source, tuple(samples), parse_budget(memory_limit), progress)
-    return _identify(Signals(stream, list(factors), find_anomalies(stream, **how)), factors)
+    return _identify(Signals(steps.run(request).prepared, list(factors)), factors)
 
 
 def _identify(signals: Signals, factors: Mapping[Hashable, np.ndarray]) -> ProductKind:
@@ -136,17 +122,6 @@ def _laplacian_shift(weights: np.ndarray) -> np.ndarray:
     """The negated Laplacian, shifted to a zero trace. For a regular graph it is the adjacency."""
     degrees = weights.sum(axis=1)
     return weights - np.diag(np.where(degrees > 0, degrees - degrees[degrees > 0].mean(), 0))
-
-
-def _open(
-    data: Any, variable: Hashable | None, learned: Hashable | None, samples: Any, options: Any
-) -> Source:
-    try:
-        return open_source(data, variable=variable, sample_dims=samples, storage_options=options)
-    except InputError:
-        if variable is not None or learned is None or isinstance(data, xr.DataArray | np.ndarray):
-            raise
-    return open_source(data, variable=learned, sample_dims=samples, storage_options=options)
 
 
 def _aligned(graph: Any, mode: Hashable, data: xr.DataArray) -> np.ndarray:

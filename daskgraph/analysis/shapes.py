@@ -2,22 +2,23 @@
 
 import functools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from daskgraph.analysis.spectral_passes import Signals
-from daskgraph.covariance.passes import find_anomalies
 from daskgraph.covariance.sums import mode_gram
 from daskgraph.errors import InputError, listing
+from daskgraph.pipeline import steps
+from daskgraph.pipeline.memory import fit_to_memory
+from daskgraph.pipeline.options import Options, SourceOptions, takes
+from daskgraph.pipeline.request import Request, open_data
 from daskgraph.product.modewise import multiply_modes
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.lazy_array import Dims
-from daskgraph.sources.opening import open_source
-from daskgraph.streaming.engine import Stream, parse_budget
 
 Shape = tuple[int, ...]
 
@@ -33,16 +34,14 @@ class RankedShape:
     evidence: float
 
 
+@takes(SourceOptions)
 def rank_shapes(
     data: object,
     *,
     sample_dims: Dims,
     n_factors: int | Sequence[int] = 2,
     max_nodes: int = 2000,
-    variable: Hashable | None = None,
-    memory_limit: int | str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
+    **options: Unpack[SourceOptions],
 ) -> list[RankedShape]:
     """Rank the ways to fold a flat signal of N nodes into modes, best first, from the data alone.
 
@@ -60,7 +59,7 @@ def rank_shapes(
         The numbers of modes to try.
     max_nodes : int
         The largest mode to try.
-    variable, memory_limit, storage_options, progress
+    variable, independent, memory_limit, checkpoint, storage_options, progress
         See `learn`.
 
     Returns
@@ -75,9 +74,8 @@ def rank_shapes(
     >>> dg.rank_shapes(flat, sample_dims=0)[0].shape
     (8, 5)
     """
-    source = open_source(
-        data, variable=variable, sample_dims=sample_dims, storage_options=storage_options
-    )
+    asked = Options.of(rank_shapes, {**options, "sample_dims": sample_dims})
+    source = open_data(data, asked)
     samples = source.find_dims(sample_dims)
     others = [dim for dim in source.dims if dim not in samples]
     n_samples = math.prod(source.sizes[dim] for dim in samples)
@@ -88,20 +86,23 @@ def rank_shapes(
             "Name every sample dimension, and stack the rest into one."
         )
     shapes = _candidates(source.sizes[others[0]], n_factors, max_nodes, n_samples)
-    stream = Stream(source, samples, parse_budget(memory_limit), progress)
-    signals = Signals(stream, others, find_anomalies(stream, center=True, standardize=False))
+    request = fit_to_memory(Request.open(source, asked, "prepared data"))
+    signals = Signals(steps.run(request).prepared, others)
 
     kept = sum(size**2 for shape in shapes for size in shape) + len(shapes) * math.prod(shapes[0])
     sums = signals.total("covariances", functools.partial(_second_moments, shapes), kept)
     squares, count = sums["squares"], sums["count"]
     if not squares.any():
         raise InputError("The data are constant or missing throughout, so they have no shape.")
-    bases = {s: [np.linalg.eigh(sums[s, axis])[1].T for axis in range(len(s))] for s in shapes}
+    bases = {
+        s: [np.linalg.eigh(sums[f"{s} {axis}"])[1].T for axis in range(len(s))] for s in shapes
+    }
     powers = signals.total("variances", functools.partial(_coefficient_squares, bases), kept)
 
     independent = np.log(np.where(squares > 0, squares, squares.mean())).sum()
     ranking = []
-    for shape, power in powers.items():
+    for shape in shapes:
+        power = powers[str(shape)]
         gain = (
             (count - 1) / 2 * (independent - np.log(np.maximum(power, 1e-12 * power.max())).sum())
         )
@@ -143,9 +144,13 @@ def _factorisations(n_nodes: int, count: int, largest: int) -> Iterator[Shape]:
 
 def _second_moments(shapes: list[Shape], flat: np.ndarray) -> dict[Any, Any]:
     """Each node's sum of squares, the samples present, and each shape's Gram matrices."""
-    grams = {(s, n): mode_gram(flat.reshape(-1, *s), n + 1) for s in shapes for n in range(len(s))}
+    grams = {
+        f"{s} {n}": mode_gram(flat.reshape(-1, *s), n + 1) for s in shapes for n in range(len(s))
+    }
     return {"squares": (flat**2).sum(axis=0), "count": flat.any(axis=1).sum(), **grams}
 
 
-def _coefficient_squares(bases: dict[Shape, list], flat: np.ndarray) -> dict[Shape, np.ndarray]:
-    return {s: (multiply_modes(flat.reshape(-1, *s), v) ** 2).sum(axis=0) for s, v in bases.items()}
+def _coefficient_squares(bases: dict[Shape, list], flat: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        str(s): (multiply_modes(flat.reshape(-1, *s), v) ** 2).sum(axis=0) for s, v in bases.items()
+    }

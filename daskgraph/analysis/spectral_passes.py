@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.base import tokenize
 
 from daskgraph.covariance.sums import mode_gram
 from daskgraph.product.modewise import multiply_modes
-from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.batches import Array
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.fold import overflow
+from daskgraph.streaming.prepared import Prepared
 from daskgraph.streaming.summary import SumOf
 
 SAMPLES_PER_NODE = 10
@@ -21,18 +22,23 @@ SAMPLES_PER_NODE = 10
 
 @dataclass(frozen=True)
 class Signals:
-    """The anomalies of a stream, as samples of a signal on `modes`."""
+    """Prepared data, as samples of a signal on `modes`."""
 
-    stream: Stream
+    prepared: Prepared
     modes: Sequence[Hashable]
-    anomalies: Anomalies
+
+    @property
+    def stream(self) -> Stream:
+        return self.prepared.stream
 
     def total(self, name: str, measure: Callable[[Array], dict], kept: int = 0) -> dict[Any, Any]:
         """Add up the `kept` values that `measure` gives for batches of (samples, modes...)."""
-        axes = [1 + list(self.stream.cell_sizes).index(mode) for mode in self.modes]
+        axes = [1 + self.stream.axis(mode) for mode in self.modes]
         summary = SumOf(name, functools.partial(_with_modes_last, measure, axes))
-        costs = {"has_grams": False, "other_bytes": 8 * kept}
-        sums = self.stream.fold_together(summary, self.modes, self.anomalies, **costs)[0]
+        sweeps = self.stream.plan_together(self.modes, has_grams=False, other_bytes=8 * kept)
+        # A checkpoint's pieces hold only for this measure, with its bases.
+        stream = self.stream.keyed(tokenize(axes, measure))
+        sums = stream.fold(summary, sweeps, self.prepared.anomalies)[0]
         if not all(np.isfinite(values).all() for values in sums.values()):
             raise overflow()
         return sums
@@ -53,11 +59,11 @@ class Signals:
         sizes = [self.stream.cell_sizes[mode] for mode in self.modes]
         kept = sum(size**2 for size in sizes)
         grams = self.total("covariances", _grams, kept)
-        bases = [live_eigenpairs(grams[axis])[1] for axis in range(len(sizes))]
+        bases = [live_eigenpairs(grams[str(axis)])[1] for axis in range(len(sizes))]
         if math.prod(self.stream.source.shape) < SAMPLES_PER_NODE * max(sizes) * math.prod(sizes):
             return bases
         grams = self.total("slices", functools.partial(_leading_grams, bases), kept)
-        return [v @ np.linalg.eigh(v.T @ grams[axis] @ v)[1] for axis, v in enumerate(bases)]
+        return [v @ np.linalg.eigh(v.T @ grams[str(axis)] @ v)[1] for axis, v in enumerate(bases)]
 
 
 def live_eigenpairs(matrix: Array) -> tuple[Array, Array]:
@@ -78,13 +84,13 @@ def _coefficient_squares(bases: Sequence[Array], signals: Array) -> dict[str, An
     return {"squares": squares, "count": signals.reshape(len(signals), -1).any(axis=1).sum()}
 
 
-def _grams(signals: Array) -> dict[int, Array]:
-    return {axis - 1: mode_gram(signals, axis) for axis in range(1, signals.ndim)}
+def _grams(signals: Array) -> dict[str, Array]:
+    return {str(axis - 1): mode_gram(signals, axis) for axis in range(1, signals.ndim)}
 
 
-def _leading_grams(bases: Sequence[Array], signals: Array) -> dict[int, Array]:
+def _leading_grams(bases: Sequence[Array], signals: Array) -> dict[str, Array]:
     grams = {}
     for own in range(len(bases)):
         rows = [np.eye(len(v)) if axis == own else v[:, -1:].T for axis, v in enumerate(bases)]
-        grams[own] = mode_gram(multiply_modes(signals, rows), own + 1)
+        grams[str(own)] = mode_gram(multiply_modes(signals, rows), own + 1)
     return grams

@@ -1,24 +1,21 @@
 """`mode_covariances`, and `load`, which opens what was saved."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 from dask.delayed import Delayed
 
-from daskgraph.api.options import CovarianceOptions
-from daskgraph.cleaning.options import Clean, Periods, Regressors
 from daskgraph.covariance.merging import check_can_grow, check_mergeable
-from daskgraph.covariance.passes import CovariancePasses
-from daskgraph.covariance.statistics import Statistics
-from daskgraph.errors import InputTypeError
-from daskgraph.pipeline.request import REQUIRED, Request
+from daskgraph.pipeline import steps
+from daskgraph.pipeline.covariance_steps import scope_of
+from daskgraph.pipeline.memory import fit_to_memory
+from daskgraph.pipeline.options import CovarianceOptions, Options, takes
+from daskgraph.pipeline.request import Request
 from daskgraph.results import covariance_format, graph_format
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task
-from daskgraph.sources.lazy_array import Dims
-from daskgraph.sources.stacking import Stack
 from daskgraph.storage.envelope import read_tree
 from daskgraph.storage.location import Location, PathLike
 
@@ -35,26 +32,9 @@ def mode_covariances(
 def mode_covariances(
     source: object, *, compute: bool, **options: Unpack[CovarianceOptions]
 ) -> ModeCovariances | Delayed: ...
-def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow further keywords
-    source: object,
-    *,
-    sample_dims: Dims = REQUIRED,
-    variable: Hashable | Sequence[Hashable] = None,
-    modes: Dims = None,
-    stack: Stack | None = None,
-    center: bool = True,
-    standardize: bool = False,
-    clean: Clean = False,
-    periods: Periods = None,
-    regressors: Regressors = None,
-    blocks: int | None = None,
-    add_to: ModeCovariances | None = None,
-    memory_limit: int | str | None = None,
-    max_nodes: int | None = None,
-    checkpoint: PathLike | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-    compute: bool = True,
+@takes(CovarianceOptions)
+def mode_covariances(
+    source: object, *, compute: bool = True, **options: Any
 ) -> ModeCovariances | Delayed:
     """Read the data into one covariance for each mode, to save, merge or learn from later.
 
@@ -64,7 +44,7 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
 
     Parameters
     ----------
-    source, sample_dims, variable, modes, stack, center, standardize
+    source, sample_dims, variable, independent, modes, stack, center, standardize
         The data, and how they become anomalies. See `learn`.
     clean, periods, regressors
         What to mend. See `learn`. Covariances of data that were changed cannot be merged.
@@ -90,35 +70,21 @@ def mode_covariances(  # type: ignore[misc]  # mypy takes Unpack to allow furthe
     >>> both["x"].shape, both.provenance["samples"]
     ((5, 5), 500)
     """
-    request = Request.of(locals())
-    if add_to is not None:
-        if not isinstance(add_to, ModeCovariances):
-            raise InputTypeError("add_to takes covariances. Open saved ones with daskgraph.load.")
-        check_can_grow(add_to._statistics)
-        request = replace(request, blocks=blocks or add_to._statistics.most_blocks or None)
-    passes = request.plan_passes(source, is_addition=add_to is not None)
-    if add_to is not None:
-        check_mergeable(add_to._statistics.scope, passes.scope())
-    return (read_now if compute else read_lazily)(request, passes, add_to)
+    asked = Options.of(mode_covariances, options)
+    earlier = asked.add_to
+    if earlier is not None:
+        check_can_grow(earlier._statistics)
+        asked = replace(asked, blocks=asked.blocks or earlier._statistics.most_blocks or None)
+    request = fit_to_memory(Request.open(source, asked, "covariances"))
+    if earlier is not None:
+        check_mergeable(earlier._statistics.scope, scope_of(request))
+    if compute:
+        return _added(ModeCovariances(steps.run(request).statistics[0]), earlier)
+    return named_task("covariances", _added, steps.covariances_lazily(request), earlier)
 
 
-def read_now(
-    request: Request, passes: CovariancePasses, earlier: ModeCovariances | None = None
-) -> ModeCovariances:
-    return _added(request.with_checkpoint(passes).compute(earlier is not None), earlier)
-
-
-def read_lazily(
-    request: Request, passes: CovariancePasses, earlier: ModeCovariances | None = None
-) -> Delayed:
-    if request.checkpoint is not None:  # what is left to do is known only once that is opened
-        return named_task("covariances", read_now, request, passes, earlier)
-    return named_task("covariances", _added, passes.lazy(earlier is not None), earlier)
-
-
-def _added(groups: list[Statistics], earlier: ModeCovariances | None) -> ModeCovariances:
-    found = ModeCovariances(groups[0])
-    return found if earlier is None else earlier.merge(found)
+def _added(new: ModeCovariances, earlier: ModeCovariances | None) -> ModeCovariances:
+    return new if earlier is None else earlier.merge(new)
 
 
 def load(
@@ -149,5 +115,5 @@ def load(
     tree, revision = read_tree(location)
     with location.faults("load", "It is damaged: restore it, or compute it again."):
         if tree.attrs["daskgraph_format"] == "graphs":
-            return FactorGraphs(*graph_format.decode(tree))
+            return FactorGraphs(*graph_format.decode(tree), graph_format.saved_regressors(tree))
         return ModeCovariances(covariance_format.decode(tree), {revision})

@@ -1,30 +1,29 @@
 """`learn`, `learn_groups`, and `plan`, which says what they would do."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from typing import Any, Literal, Unpack, overload
 
 import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskgraph.api.covariances import load, read_lazily
-from daskgraph.api.options import LearnOptions, MethodOptions
-from daskgraph.cleaning.options import Clean, Periods, Regressors
-from daskgraph.covariance.passes import CovariancePasses
+from daskgraph.api.covariances import load
 from daskgraph.errors import InputTypeError
-from daskgraph.pipeline import refining
-from daskgraph.pipeline.large_modes import learn_locally
+from daskgraph.pipeline import steps
+from daskgraph.pipeline.memory import fit_to_memory
+from daskgraph.pipeline.options import REQUIRED, LearnOptions, Options, takes
 from daskgraph.pipeline.plan import Plan, describe_plan, solve_memory
-from daskgraph.pipeline.request import REQUIRED, Request
+from daskgraph.pipeline.refining_steps import with_suggestions
+from daskgraph.pipeline.request import Request
+from daskgraph.pipeline.resuming import Begun
+from daskgraph.pipeline.saved_covariances import sizes_to_solve
+from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task, run, warn
-from daskgraph.solvers import Method
-from daskgraph.sources.lazy_array import Dims
-from daskgraph.sources.stacking import Stack
 from daskgraph.storage.envelope import saved_kind
-from daskgraph.storage.location import Location, PathLike
+from daskgraph.storage.location import Location
 
 
 @overload
@@ -39,29 +38,8 @@ def learn(
 def learn(
     source: object, *, compute: bool, **options: Unpack[LearnOptions]
 ) -> FactorGraphs | Delayed: ...
-def learn(
-    source: object,
-    *,
-    sample_dims: Dims = REQUIRED,
-    variable: Hashable | Sequence[Hashable] = None,
-    modes: Dims = None,
-    stack: Stack | None = None,
-    method: Method = "auto",
-    center: bool = True,
-    standardize: bool = False,
-    clean: Clean = False,
-    periods: Periods = None,
-    regressors: Regressors = None,
-    refine: bool = False,
-    stability: bool | int = False,
-    memory_limit: int | str | None = None,
-    max_nodes: int | None = None,
-    checkpoint: PathLike | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-    compute: bool = True,
-    **options: Any,
-) -> FactorGraphs | Delayed:
+@takes(LearnOptions)
+def learn(source: object, *, compute: bool = True, **options: Any) -> FactorGraphs | Delayed:
     """Learn one graph for each mode, that is, each dimension that does not hold the samples.
 
     A graph that should not be trusted comes with a `DaskGraphWarning` that says why.
@@ -78,6 +56,10 @@ def learn(
     variable : str or list of str, optional
         The variable of a Dataset or store, if more than one fits, or a table's columns of values.
         "group/name" looks in a group. Several variables become the dimension "variable".
+    independent : str, optional
+        A sample dimension, or a coordinate along the samples, whose members are separate repeats,
+        such as "subject". Each is centred on its own mean. Halves and resamples take whole members,
+        no lag reaches from one into the next, and all get the same cleaning steps.
     modes : str, int or list of them, optional
         The dimensions to learn. By default, all but the sample dimensions. Others are averaged.
     stack : dict, optional
@@ -131,47 +113,27 @@ def learn(
     >>> graphs["angle"].n_edges, graphs["angle"].diagnostics.trusted
     (12, True)
     """
-    request = Request.of(locals())
-    covariances: ModeCovariances | Delayed | None = _given_covariances(source, request)
+    asked = Options.of(learn, options)
+    covariances: ModeCovariances | Delayed | None = _given_covariances(source, asked)
     if isinstance(covariances, ModeCovariances):
-        sizes = request.sizes_in(covariances._statistics)
+        sizes, folder = sizes_to_solve(covariances._statistics, asked), Begun.of(asked).folder
     else:
-        passes = request.plan_passes(source)
+        request = fit_to_memory(Request.open(source, asked, "graphs"))
         if compute:
-            return _learn_now(request, passes)[None]
-        if request.refine:
-            refining.plan_reads(passes)  # to refuse now what does not fit
-        if request.refine or passes.settings.local_modes:  # their reads depend on earlier ones
-            return named_task("graphs", lambda: _learn_now(request, passes)[None])
-        sizes, covariances = passes.mode_sizes, read_lazily(request, passes)
-    graphs, solves = request.learner().build(covariances, sizes)
+            return _learn_now(request)[None]
+        if asked.refine or request.settings.local_modes:  # their reads depend on the solves
+            return named_task("graphs", lambda: _learn_now(request)[None])
+        sizes, folder = request.mode_sizes, request.begun.folder
+        covariances = steps.covariances_lazily(request)
+    graphs, solves = Learner.of(asked, folder).build(covariances, sizes)
     if not compute:
         return named_task("graphs", _with_warnings, graphs)
-    return _with_warnings(run(graphs, solves, "graphs", progress))
+    return _with_warnings(run(graphs, solves, "graphs", asked.progress))
 
 
+@takes(LearnOptions)
 def learn_groups(
-    source: object,
-    by: Hashable | xr.DataArray | pd.Series,
-    *,
-    sample_dims: Dims = REQUIRED,
-    variable: Hashable | Sequence[Hashable] = None,
-    modes: Dims = None,
-    stack: Stack | None = None,
-    method: Method = "auto",
-    center: bool = True,
-    standardize: bool = False,
-    clean: Clean = False,
-    periods: Periods = None,
-    regressors: Regressors = None,
-    refine: bool = False,
-    stability: bool | int = False,
-    memory_limit: int | str | None = None,
-    max_nodes: int | None = None,
-    checkpoint: PathLike | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-    **options: Unpack[MethodOptions],
+    source: object, by: Hashable | xr.DataArray | pd.Series, **options: Unpack[LearnOptions]
 ) -> dict[Hashable, FactorGraphs]:
     """Learn the graphs for each value of a coordinate, such as each season, in one pass.
 
@@ -187,8 +149,8 @@ def learn_groups(
         it is missing are left out.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    clean, periods, regressors, refine
-        What to mend, and whether to learn a second time. See `learn`.
+    independent, clean, periods, regressors, refine
+        The repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
 
@@ -204,43 +166,22 @@ def learn_groups(
     >>> list(dg.learn_groups(data, "stage", sample_dims="sample"))
     ['sleep', 'wake']
     """
-    request = Request.of(locals())
+    asked = Options.of(learn_groups, options, by=by)
     if by is None:
         raise InputTypeError("by must name a coordinate, such as 'time.season'. Or use learn().")
-    return _learn_now(request, request.plan_passes(source))
+    return _learn_now(fit_to_memory(Request.open(source, asked, "graphs")))
 
 
-def plan(
-    source: object,
-    *,
-    sample_dims: Dims = REQUIRED,
-    variable: Hashable | Sequence[Hashable] = None,
-    modes: Dims = None,
-    stack: Stack | None = None,
-    method: Method = "auto",
-    center: bool = True,
-    standardize: bool = False,
-    clean: Clean = False,
-    periods: Periods = None,
-    regressors: Regressors = None,
-    refine: bool = False,
-    stability: bool | int = False,
-    memory_limit: int | str | None = None,
-    max_nodes: int | None = None,
-    checkpoint: PathLike | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-    compute: bool = True,
-    **options: Unpack[MethodOptions],
-) -> Plan:
+@takes(LearnOptions)
+def plan(source: object, *, compute: bool = True, **options: Unpack[LearnOptions]) -> Plan:
     """Say what `learn` would read, run and hold. Reads no values, and writes nothing.
 
     Parameters
     ----------
     source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    clean, periods, regressors, refine
-        What to mend, and whether to learn a second time. See `learn`.
+    independent, clean, periods, regressors, refine
+        The repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.
 
@@ -255,52 +196,41 @@ def plan(
     >>> dg.plan(data, sample_dims="sample", standardize=True).reads
     2
     """
-    request = Request.of(locals())
-    if (covariances := _given_covariances(source, request)) is None:
-        passes = request.plan_passes(source)
-        found = describe_plan(passes, method)
-        return refining.with_reads(found, passes) if refine else found
-    sizes = request.sizes_in(covariances._statistics)
-    return Plan("covariances", sizes, method, solve_memory(sizes, method))
+    asked = Options.of(plan, options)
+    covariances = _given_covariances(source, asked)
+    if covariances is None:
+        return describe_plan(fit_to_memory(Request.open(source, asked, "graphs")))
+    sizes = sizes_to_solve(covariances._statistics, asked)
+    return Plan("covariances", sizes, asked.method, solve_memory(sizes, asked.method))
 
 
-def _learn_now(request: Request, passes: CovariancePasses) -> dict[Hashable, FactorGraphs]:
-    """Read the data, and then solve the modes of all groups side by side."""
-    passes = request.with_checkpoint(passes)
-    learner, grouping = request.learner(), passes.stream.grouping
-    reads = refining.plan_reads(passes) if request.refine else None
-    statistics = passes.compute()
-    covariances = map(ModeCovariances, statistics if passes.mode_sizes else ())
-    built = [learner.build(each, passes.mode_sizes) for each in covariances]
-    together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
-    solves = [key for _, keys in built for key in keys]
-    found = run(together, solves, "graphs", request.progress)
-    if request.refine:
-        found = refining.refine(reads, learner, statistics, found)
-    if passes.settings.local_modes:
-        found = learn_locally(passes, statistics, learner, found)
-    groups = dict(zip(grouping.values, found, strict=True))
-    for value, graphs in groups.items():
-        group = {"group": f"{grouping.by} = {value}"} if grouping.by else {}
-        groups[value] = _with_warnings(FactorGraphs(graphs.values(), graphs.provenance | group))
+def _learn_now(request: Request) -> dict[Hashable, FactorGraphs]:
+    grouping, groups = request.stream.grouping, {}
+    for value, graphs in zip(grouping.values, steps.run(request).graphs, strict=True):
+        provenance = graphs.provenance | (
+            {"group": f"{grouping.by} = {value}"} if grouping.by else {}
+        )
+        groups[value] = _with_warnings(
+            FactorGraphs(graphs.values(), provenance, request.cleaning.regressors)
+        )
     return groups
 
 
 def _with_warnings(graphs: FactorGraphs) -> FactorGraphs:
-    graphs = refining.with_suggestions(graphs)
+    graphs = FactorGraphs(with_suggestions(graphs), graphs.provenance, graphs._regressors)
     group = f"{graphs.provenance['group']}, " if "group" in graphs.provenance else ""
     warn(f"{group}{m}: {text}" for m, g in graphs.items() for text in g.diagnostics.warnings)
     return graphs
 
 
-def _given_covariances(source: object, request: Request) -> ModeCovariances | None:
+def _given_covariances(source: object, options: Options) -> ModeCovariances | None:
     if isinstance(source, Delayed):
         raise InputTypeError("Compute the covariances first, or call learn(data, compute=False).")
     if isinstance(source, str | os.PathLike):
-        location = Location.parse(source, request.storage_options)
+        location = Location.parse(source, options.storage_options)
         # A remote source is asked only if it cannot be data, which needs sample_dims.
-        if (location.is_local or request.sample_dims is REQUIRED) and saved_kind(location):
-            source = load(source, storage_options=request.storage_options)
+        if (location.is_local or options.sample_dims is REQUIRED) and saved_kind(location):
+            source = load(source, storage_options=options.storage_options)
     if isinstance(source, FactorGraphs):
         raise InputTypeError("The source holds graphs. Learn from data, or from covariances.")
     return source if isinstance(source, ModeCovariances) else None

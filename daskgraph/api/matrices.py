@@ -8,10 +8,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskgraph import solvers
-from daskgraph.api.options import MethodOptions
 from daskgraph.errors import InputError
 from daskgraph.labels import label_text, labels_along, square, unused_name
-from daskgraph.pipeline.request import Request
+from daskgraph.pipeline.options import MethodOptions, Options
+from daskgraph.pipeline.route import refuse_oversized
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.runtime.scheduler import warn
 from daskgraph.solvers import Method
@@ -50,7 +50,7 @@ def learn_graph(
     >>> dg.learn_graph(expm(dg.synthetic.ring(9))).n_edges
     9
     """
-    request = Request.of(locals())
+    asked = Options.of(learn_graph, {"method": method, "max_nodes": max_nodes, **options})
     if (covariance is None) == (templates is None):
         raise InputError("Give either a covariance or templates=, and not both.")
     given: Any = templates if covariance is None else covariance
@@ -68,7 +68,7 @@ def learn_graph(
         coords = {} if index is None or callable(index) else {"node": np.asarray(index)}
         given = xr.DataArray(np.ma.asarray(given), coords, ("node", "node_2"))  # masked is NaN
     mode, labels = given.dims[0], labels_along(given.coords, given.dims[0])
-    request.check_sizes({mode: shape[0]})
+    refuse_oversized({mode: shape[0]}, asked, "graphs")
     how: dict[str, Any] = {"method": method, "options": options}
     how["labels"] = label_text(labels, mode, shape[0])
     if covariance is None:

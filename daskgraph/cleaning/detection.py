@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskgraph.cleaning import regression
-from daskgraph.cleaning.cycles import strongest_cycle
+from daskgraph.cleaning.cycles import MOST_CYCLES, strongest_cycle
 from daskgraph.cleaning.probe import Probe
 from daskgraph.cleaning.recipe import OUTLYING, Recipe, centre_and_reach
 from daskgraph.cleaning.regression import Design
@@ -30,9 +30,7 @@ UNEVEN_OVERLAP = 0.1
 _WIDE_RANGE, _ABSURD_RANGE = 20, 1e12
 
 
-def examine(
-    values: Array, samples: Indices, recipe: Recipe, most_cycles: int
-) -> tuple[Recipe, dict[str, Mask]]:
+def examine(values: Array, samples: Indices, recipe: Recipe) -> tuple[Recipe, dict[str, Mask]]:
     """Return the recipe with what it needs to mend the flaws, and the cells that have each kind.
 
     The flaws are taken out one after another, since each can hide or mimic the next.
@@ -48,7 +46,7 @@ def examine(
     tame = values - centre
     tame[far] = np.nan
 
-    frequencies, cyclic, series, variance = _cycles(recipe.given, tame, samples, most_cycles)
+    frequencies, cyclic, series, variance = _cycles(recipe.given, tame, samples)
     flawed["cycles"] = cyclic
     recipe = replace(recipe, fill_values=fills, frequencies=frequencies)
     with_trend = _fit(recipe.taking({"cycles"}).design, tame, samples)[1]
@@ -160,16 +158,16 @@ def uneven_overlap(present: Mask) -> Mask:
 
 
 def _cycles(
-    given: Design, values: Array, samples: Indices, most: int
+    given: Design, values: Array, samples: Indices
 ) -> tuple[tuple[float, ...], Mask, Array, Array]:
-    """Find up to `most` cycles beside a trend and the user's regressors.
+    """Find the cycles beside a trend and the user's regressors.
 
     Returns their frequencies, the cells that have them, and the residuals with their variances.
     """
     design = replace(given, trend=True)
     residuals, variance = _fit(design, values, samples)
     with_cycles, times = variance, design.timeline.time(samples)
-    for _ in range(most):
+    for _ in range(MOST_CYCLES):
         signals = _zeroed(residuals) / np.sqrt(np.where(with_cycles > 0, with_cycles, np.inf))
         frequency = strongest_cycle(signals, times, design(samples))
         if frequency is None:
@@ -208,7 +206,7 @@ def _fit(design: Design, values: Array, samples: Indices) -> tuple[Array, Array]
     """Return the residuals, and each cell's variance of them."""
     columns = design(samples)
     fit = regression.solve(regression.sum_products(columns, values.copy()))
-    return values - columns @ np.array(regression.coefficients_in(fit)), fit["variance"]
+    return values - columns @ fit["coefficients"], fit["variance"]
 
 
 def _lag_one(series: Array, pairs: Mask) -> Array:

@@ -11,10 +11,10 @@ from daskgraph.cleaning.detection import Mask
 from daskgraph.cleaning.options import Cleaning
 from daskgraph.cleaning.probe import Probe
 from daskgraph.cleaning.recipe import Recipe
-from daskgraph.cleaning.timeline import Timeline
 from daskgraph.flaws import CATALOGUE, Flaw, make_flaw, place_of
 from daskgraph.solvers.local.solve import SMALL_NODES
 from daskgraph.streaming.batches import Array, Indices
+from daskgraph.streaming.timeline import Timeline
 
 Steps = frozenset[str]
 
@@ -57,13 +57,12 @@ def judge(
     modes: Sequence[Mode],
     recipe: Recipe,
     cleaning: Cleaning,
-    most_cycles: int,
 ) -> Findings:
     """Examine the probe's `values`, and the `extremes` of all cells."""
     named = frozenset(cleaning.steps) - {"drivers"}
     if len(values) < _LEAST_SAMPLES:
         return Findings(recipe.taking(named - {"memory"}), {})
-    recipe, flawed = detection.examine(values, probe.samples, recipe, most_cycles)
+    recipe, flawed = detection.examine(values, probe.samples, recipe)
     recipe, wide, has_rare_outliers = detection.examine_ranges(probe, values, extremes, recipe)
     present = ~np.isnan(values)
     outages = {mode: detection.uneven_overlap(present[:, mode.fibres]) for mode in modes}

@@ -1,4 +1,4 @@
-"""Plan and run the reads of cleaning: probes on the first read, and one more for the fit."""
+"""What the probes of a stream show, and the transforms that clean the data accordingly."""
 
 import functools
 import math
@@ -7,27 +7,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskgraph.cleaning import regression
-from daskgraph.cleaning.cycles import MOST_CYCLES
+from daskgraph.cleaning import detection
 from daskgraph.cleaning.findings import Findings, Mode, judge
 from daskgraph.cleaning.options import Cleaning
-from daskgraph.cleaning.probe import LEAST_SAMPLES, Probe, Probed, Sighting, choose_fibres
-from daskgraph.cleaning.recipe import Recipe
-from daskgraph.cleaning.regression import Design, Regression
-from daskgraph.cleaning.timeline import Timeline
-from daskgraph.errors import LimitError
+from daskgraph.cleaning.probe import LEAST_SAMPLES, Kept, Probe, choose_fibres
+from daskgraph.cleaning.recipe import Recipe, centre_and_reach
+from daskgraph.cleaning.regression import Design
 from daskgraph.labels import label_text
 from daskgraph.runtime.threads import blas_threads
-from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.batches import Array, Indices
 from daskgraph.streaming.engine import Stream
-from daskgraph.streaming.planner import plan_sweeps
-from daskgraph.streaming.summary import Summary, assemble
-from daskgraph.streaming.sweep import Sweep
 
 # Values in the probe that finds flaws, and in the one of all cells that sets their bounds.
-_PROBE_VALUES, _BOUNDS_VALUES = 2**19, 2**21
-_BUDGET_PER_VALUE = 128  # so that a small budget gets smaller probes
+_FLAW_VALUES, _BOUND_VALUES = 2**19, 2**21
+_LEAST_FOR_A_MEDIAN = 8  # samples
+SEARCH_COPIES = 9  # of the probe, that looking for flaws holds at most
+
+
+@dataclass(frozen=True, eq=False)
+class Probed:
+    """A probe's values, in an order that does not depend on how the data are stored."""
+
+    probe: Probe
+    values: Array  # each independent member is about its own level
+    levels: Array | None  # those of the members, if there are any
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,111 +40,111 @@ class Inspection:
     stream: Stream
     modes: Sequence[Hashable]
     cleaning: Cleaning
-
-    @property
-    def extra_bytes(self) -> int:
-        """What a task holds for this, beside its own summary."""
-        cells, groups = math.prod(self._shape), len(self.stream.grouping.values)
-        probes = sum(probe.nbytes for each in self._probes for probe in each)
-        mends = 16 * (self._columns(self.fit[0]) + 6) if self.cleaning.may_change_data else 0
-        return 2 * probes + (48 + mends) * cells * groups
+    most_values: int = 2**62  # in a probe. Only the checkpoints of format 2 set a limit
 
     @functools.cached_property
-    def fit(self) -> tuple[int, tuple[Sweep, ...]]:
-        """The most cycles whose fit the budget has room for, and the sweep of that fit."""
-        cycles = MOST_CYCLES * (self.cleaning.automatic or "cycles" in self.cleaning.steps)
-        while True:
-            per_cell = regression.bytes_per_cell(self._columns(cycles))
-            work = self.stream.workload(bytes_per_cell=per_cell)
-            try:
-                return cycles, plan_sweeps(work, self.stream.room // 2)  # the probes need the rest
-            except LimitError:
-                if (cycles := cycles - 1) < 0:
-                    raise
-
-    def riding_on(self, summary: Summary) -> Probed:
-        """Wrap the summary of the first read, which must be of the values as they are stored."""
-        return Probed(summary, self._shape, self._probes)
-
-    def findings(self, group: int, sighting: Sighting, has_outages: bool) -> Findings:
-        """`has_outages` is what the counts of all cells show, which the probe may have missed."""
-        probe, timeline, cleaning = self._probes[group][0], self._timelines[group], self.cleaning
-        sizes, coords = self.stream.cell_sizes, self.stream.source.coords
-        modes = [
-            Mode(name, axis, probe.cells.searchsorted(cells), label_text(coords, name, sizes[name]))
-            for name, axis, cells in zip(self.modes, self._axes, self._fibres, strict=True)
+    def probes(self) -> list[list[Probe]]:
+        """For each group, the probe that finds flaws. The last, if it may clean, has all cells."""
+        cells = math.prod(self.stream.cell_shape)
+        wanted = [(np.unique(np.concatenate([*self._fibres.values()], axis=None)), _FLAW_VALUES)]
+        if self.cleaning.may_change_data and len(wanted[0][0]) < cells:
+            wanted.append((np.arange(cells), _BOUND_VALUES))
+        return [
+            [Probe.choose(cells, line, min(most, self.most_values)) for cells, most in wanted]
+            for line in self.stream.grouping.timelines
         ]
+
+    @property
+    def probe_bytes(self) -> list[int]:
+        """The size of each probe of the largest group."""
+        return max([probe.nbytes for probe in each] for each in self.probes)
+
+    def n_columns(self, cycles: int) -> int:
+        """The most regressors that a cell is fitted with, if so many cycles are found."""
+        automatic, steps = self.cleaning.automatic, self.cleaning.steps
+        design = replace(self._recipe(0).given, trend=automatic or "trend" in steps)
+        return design.n_columns + 2 * cycles * (automatic or "cycles" in steps)
+
+    def for_flaws(self, group: int, kept: Kept, means: Array | None) -> Probed:
+        """`means` are those of the members, if each is to be centred on its own."""
+        return self._probed(group, 0, kept, means, self.stream.cell_order)
+
+    def for_bounds(self, group: int, kept: Kept, means: Array | None) -> Probed:
+        shape, last = self.stream.cell_shape, len(self.probes[group]) - 1
+        probed = self._probed(group, last, kept, means, range(len(shape)))
+        levels = None if probed.levels is None else probed.levels.reshape(-1, *shape)
+        return Probed(probed.probe, probed.values.reshape(-1, *shape), levels)
+
+    def findings(
+        self, group: int, probed: Probed, extremes: dict[str, Array], has_outages: bool
+    ) -> Findings:
+        """`has_outages` is what the counts of all cells show, which the probe may have missed."""
+        cleaning, recipe = self.cleaning, self._recipe(group)
+        if cleaning.decisions is not None:
+            return Findings(recipe.following(cleaning.decisions), {})
         if cleaning.automatic and has_outages:
             cleaning = replace(cleaning, steps=("outages",))
-        given = Design(timeline, False, cleaning.frequencies, cleaning.regressors)
-        looks = cleaning.automatic or "cycles" in cleaning.steps
-        cycles = self.fit[0] if looks else MOST_CYCLES
-        values, extremes = (
-            self._values(group, 0, sighting),
-            assemble(sighting.extremes, self._shape),
-        )
+        if probed.levels is not None:
+            extremes["most"] = extremes["most"] - np.ptp(probed.levels, axis=0).max()
+        modes = [self._mode(axis, probed.probe) for axis in self._fibres]
         with blas_threads(1), np.errstate(over="ignore", invalid="ignore"):
-            return judge(probe, values, extremes, modes, Recipe(timeline, given), cleaning, cycles)
+            return judge(probed.probe, probed.values, extremes, modes, recipe, cleaning)
 
-    def anomalies(
-        self, recipes: Mapping[int, Recipe], sightings: Mapping[int, Sighting], standardize: bool
-    ) -> Anomalies:
-        """Read the data for each cell's fit, and return what turns them into cleaned anomalies."""
-        values = {g: self._values(g, -1, sightings[g]).reshape(-1, *self._shape) for g in recipes}
-        samples = {group: self._probes[group][-1].samples for group in recipes}
-        mends = {g: recipe.before_fit(values[g], samples[g]) for g, recipe in recipes.items()}
-        summary = Regression({group: recipe.design for group, recipe in recipes.items()})
-        scales = {}
-        for group, parts in self.stream.fold(summary, self.fit[1], Anomalies(mends=mends)).items():
-            fit = assemble(parts, self._shape)
-            mends[group] = recipes[group].after_fit(
-                mends[group], fit, values[group], samples[group]
-            )
-            if standardize:
-                scales[group] = np.where(fit["variance"] > 0, fit["variance"], np.inf) ** -0.5
-        return Anomalies(scales=scales, mends=mends)
+    def lag_one(self, probed: Probed, recipe: Recipe) -> dict[int, Array]:
+        """For each mode's axis, every node's correlation with its sample before, once cleaned."""
+        samples, shape = probed.probe.samples, self.stream.cell_shape
+        rows = np.flatnonzero(recipe.timeline.neighbour(samples[1:], -1) == samples[:-1])
+        correlations = {axis: np.zeros(shape[axis]) for axis in self._fibres}
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = recipe.residuals(probed.values, samples)
+            products = values[rows] * values[rows + 1]
+            squares = np.where(np.isnan(products), 0, values[rows] ** 2 + values[rows + 1] ** 2)
+            sums = np.array([2 * np.nansum(products, axis=0), squares.sum(axis=0)])
+            for axis, by_node in correlations.items():
+                products, squares = sums[:, self._mode(axis, probed.probe).fibres].sum(axis=1)
+                nodes = np.unravel_index(self._fibres[axis][0], shape)[axis]
+                by_node[nodes] = np.nan_to_num(products / squares)
+        return correlations
 
-    def _values(self, group: int, which: int, sighting: Sighting) -> Array:
-        number = range(len(self._probes[group]))[which]
-        parts = [part for name, part in sighting.parts if name == str(number)]
-        return self._probes[group][number].gather(parts)
-
-    def _columns(self, cycles: int) -> int:
-        given = self.cleaning.regressors
-        trend = regression.TREND_DEGREE * (
-            self.cleaning.automatic or "trend" in self.cleaning.steps
+    def _probed(
+        self, group: int, number: int, kept: Kept, means: Array | None, order: Sequence[int]
+    ) -> Probed:
+        probe, timeline = self.probes[group][number], self.stream.grouping.timelines[group]
+        values = probe.gather([part for name, part in kept.parts if name == str(number)])
+        index = np.unravel_index(probe.cells, self.stream.cell_shape)
+        rows = np.argsort(timeline.rank(probe.samples))
+        columns = np.lexsort([index[axis] for axis in order][::-1])
+        probe = Probe(probe.cells[columns], probe.samples[rows])
+        values = values[np.ix_(rows, columns)]
+        if means is None:
+            return Probed(probe, values, None)
+        # Fill values and spikes move a mean, so the median serves wherever the probe can tell it.
+        levels, members = (
+            means.reshape(len(means), -1)[:, probe.cells],
+            timeline.member(probe.samples),
         )
-        waves = 2 * (cycles + len(self.cleaning.frequencies))
-        return 1 + trend + waves + (0 if given is None else given.shape[1])
+        is_fill = np.isin(values, detection.fill_values(values))
+        for member in np.flatnonzero(np.bincount(members) >= _LEAST_FOR_A_MEDIAN):
+            own = np.where(is_fill[members == member], np.nan, values[members == member])
+            levels[member] = np.where(
+                np.isnan(own).all(0), levels[member], centre_and_reach(own)[0]
+            )
+        return Probed(probe, np.where(is_fill, values, values - levels[members]), levels)
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return tuple(self.stream.cell_sizes.values())
+    def _recipe(self, group: int) -> Recipe:
+        timeline = self.stream.grouping.timelines[group]
+        steps = timeline.unit / self.stream.timeline.unit  # of the whole record, in one of its own
+        frequencies = tuple(steps * each for each in self.cleaning.frequencies)
+        return Recipe(timeline, Design(timeline, False, frequencies, self.cleaning.columns))
 
-    @property
-    def _axes(self) -> list[int]:
-        return [list(self.stream.cell_sizes).index(mode) for mode in self.modes]
-
-    @property
-    def _most_values(self) -> int:
-        return self.stream.budget // (_BUDGET_PER_VALUE * len(self.stream.grouping.values))
-
-    @functools.cached_property
-    def _fibres(self) -> list[Indices]:
-        most_cells = max(8, self._most_values // (8 * LEAST_SAMPLES * len(self.modes)))
-        return choose_fibres(self._shape, self._axes, most_cells)
-
-    @functools.cached_property
-    def _timelines(self) -> list[Timeline]:
-        return [Timeline.of(self.stream, g) for g in range(len(self.stream.grouping.values))]
+    def _mode(self, axis: int, probe: Probe) -> Mode:
+        name, size = list(self.stream.cell_sizes.items())[axis]
+        sorter = np.argsort(probe.cells)
+        columns = sorter[probe.cells.searchsorted(self._fibres[axis], sorter=sorter)]
+        return Mode(name, axis, columns, label_text(self.stream.source.coords, name, size))
 
     @functools.cached_property
-    def _probes(self) -> list[list[Probe]]:
-        """For each group, the probe that finds flaws. The last, if it may clean, has all cells."""
-        wanted = [(np.unique(np.concatenate(self._fibres, axis=None)), _PROBE_VALUES)]
-        if self.cleaning.may_change_data and len(wanted[0][0]) < math.prod(self._shape):
-            wanted.append((np.arange(math.prod(self._shape)), _BOUNDS_VALUES))
-        return [
-            [Probe.choose(cells, line, min(most, self._most_values)) for cells, most in wanted]
-            for line in self._timelines
-        ]
+    def _fibres(self) -> Mapping[int, Indices]:
+        stream, axes = self.stream, list(map(self.stream.axis, self.modes))
+        most_cells = max(8, self.most_values // (8 * LEAST_SAMPLES * len(axes)))
+        return choose_fibres(stream.cell_shape, stream.cell_order, axes, most_cells)

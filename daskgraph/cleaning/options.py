@@ -2,7 +2,7 @@
 
 import datetime
 import hashlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, get_args
@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskgraph.cleaning.timeline import Timeline
 from daskgraph.errors import InputError, InputTypeError, listing, unknown_name
+from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.batches import Array
-from daskgraph.streaming.engine import Stream
+from daskgraph.streaming.timeline import Timeline
 
 Step = Literal["outliers", "trend", "cycles", "shifts", "memory", "outages", "drivers"]
 STEPS: tuple[str, ...] = get_args(Step)
@@ -33,34 +33,32 @@ class Cleaning:
     automatic: bool = False
     steps: tuple[str, ...] = ()
     frequencies: tuple[float, ...] = ()  # of the periods that were given, per step of time
-    regressors: Array | None = None  # one row for each sample
+    regressors: xr.Variable | None = None  # along the sample dimensions, and then one of their own
+    decisions: Mapping[str, Any] | None = None  # to follow, since a result was made with them
 
-    @classmethod
-    def of(cls, stream: Stream, clean: Clean, periods: Periods, given: Regressors) -> "Cleaning":
-        automatic, steps = parse_clean(clean)
-        changes = automatic or set(steps) - {"drivers"} or periods is not None or given is not None
-        if changes and not stream.sample_dims:
-            raise InputError(
-                "Cleaning compares the samples with each other, so it needs sample_dims. A single "
-                'tensor can have only clean=["drivers"].'
-            )
-        frequencies = () if periods is None else _frequencies(periods, Timeline.of(stream, 0))
-        return cls(
-            automatic, steps, frequencies, None if given is None else _columns(given, stream)
-        )
+    @property
+    def columns(self) -> Array | None:
+        """The regressors, with one row for each sample."""
+        values = self.regressors
+        return None if values is None else values.values.reshape(-1, values.shape[-1])
 
     @property
     def may_change_data(self) -> bool:
-        given = self.frequencies or self.regressors is not None
-        return bool(self.automatic or given or set(self.steps) - {"drivers"})
+        return bool(self.automatic or self.must_fit or set(self.steps) - {"drivers"})
+
+    @property
+    def must_fit(self) -> bool:
+        """Whether the values are changed whatever they show."""
+        is_named = set(self.steps) - {"drivers", "outages", "cycles"}
+        return bool(is_named or self.frequencies or self.regressors is not None)
 
     def describe(self) -> dict[str, Any]:
         """Say what was asked for, in the types that JSON has."""
-        found: dict[str, Any] = {"clean": self.automatic or list(self.steps)}
-        found["periods"] = [1 / frequency for frequency in self.frequencies]
-        if self.regressors is not None:
-            found["regressors' fingerprint"] = hashlib.sha256(self.regressors.tobytes()).hexdigest()
-        return {name: value for name, value in found.items() if value}
+        asked: dict[str, Any] = {"clean": self.automatic or list(self.steps)}
+        asked["periods"] = [1 / frequency for frequency in self.frequencies]
+        if self.columns is not None:
+            asked["regressors' fingerprint"] = hashlib.sha256(self.columns.tobytes()).hexdigest()
+        return {name: value for name, value in asked.items() if value}
 
 
 def parse_clean(clean: object) -> tuple[bool, tuple[str, ...]]:
@@ -84,9 +82,10 @@ def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _frequencies(periods: Periods, timeline: Timeline) -> tuple[float, ...]:
+def frequencies_of(periods: Periods, timeline: Timeline) -> tuple[float, ...]:
+    """Return the frequencies of these periods and of their overtones, per step of time."""
     found = set()
-    for period in _as_list(periods):
+    for period in () if periods is None else _as_list(periods):
         if isinstance(period, Real) and not isinstance(period, np.timedelta64):
             steps = float(period)
         elif timeline.step is None:
@@ -110,11 +109,10 @@ def _frequencies(periods: Periods, timeline: Timeline) -> tuple[float, ...]:
     return tuple(sorted(found))
 
 
-def _columns(given: Regressors, stream: Stream) -> Array:
+def regressors_of(given: Regressors, source: Source, sizes: dict[Hashable, int]) -> xr.Variable:
     """Return the regressors with mean 0 and deviation 1, matched to the samples by label."""
-    sizes = {dim: stream.source.sizes[dim] for dim in stream.sample_dims}
     is_several = isinstance(given, list | tuple) and not all(isinstance(v, Real) for v in given)
-    items = [_labelled(item, stream, sizes) for item in (given if is_several else [given])]
+    items = [_labelled(item, source, sizes) for item in (given if is_several else [given])]
     count = int(np.prod(list(sizes.values())))
     values = np.hstack([i.set_dims(sizes | dict(i.sizes)).values.reshape(count, -1) for i in items])
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
@@ -122,11 +120,12 @@ def _columns(given: Regressors, stream: Stream) -> Array:
             "The regressors must be numbers, with none missing. Fill their gaps first."
         )
     values = values - values.mean(axis=0, dtype=float)
-    return values / np.where(values.any(axis=0), values.std(axis=0), 1)
+    values /= np.where(values.any(axis=0), values.std(axis=0), 1)
+    return xr.Variable([*sizes, "~regressor"], values.reshape(*sizes.values(), -1))
 
 
-def _labelled(item: Any, stream: Stream, sizes: dict[Hashable, int]) -> xr.Variable:
-    coords = stream.source.coords
+def _labelled(item: Any, source: Source, sizes: dict[Hashable, int]) -> xr.Variable:
+    coords = source.coords
     if isinstance(item, str):
         if item not in coords:
             raise unknown_name("coordinate", item, coords)
@@ -143,7 +142,7 @@ def _labelled(item: Any, stream: Stream, sizes: dict[Hashable, int]) -> xr.Varia
             if not (item.indexes[dim].is_unique and wanted.isin(item.indexes[dim]).all()):
                 raise InputError(f"A regressor lacks or repeats labels of {dim!r}. Align it first.")
             item = item.sel({dim: wanted})
-    along = {dim: size for dim, size in item.sizes.items() if dim in stream.source.dims}
+    along = {dim: size for dim, size in item.sizes.items() if dim in source.dims}
     if not along or not along.items() <= sizes.items():
         raise InputError(
             f"A regressor needs one value for each sample, {sizes}, but has {dict(item.sizes)}."

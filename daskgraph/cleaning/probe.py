@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from daskgraph.cleaning.timeline import Timeline
 from daskgraph.streaming.batches import Array, Indices, Scratch
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Region, Sweep
+from daskgraph.streaming.timeline import Timeline
 
 # So many samples show a flaw that holds a fiftieth of a cell's variance.
 MOST_SAMPLES = 2048
@@ -22,10 +22,10 @@ _FEW_SAMPLES = 16  # in a batch: taking them one by one costs less than reducing
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """Some cells at some samples. The choice depends on the data's shape, not on their chunks."""
+    """Some cells at some samples. The choice depends on the data's sizes and on nothing else."""
 
-    cells: Indices  # numbered as `ravel` numbers them, ascending
-    samples: Indices  # ascending
+    cells: Indices  # numbered as `ravel` numbers them
+    samples: Indices
 
     @classmethod
     def choose(cls, cells: Indices, timeline: Timeline, most_values: int) -> "Probe":
@@ -53,31 +53,39 @@ class Probe:
         return values
 
 
-def choose_fibres(shape: tuple[int, ...], axes: Sequence[int], most_cells: int) -> list[Indices]:
-    """Return for each mode the cells of a few fibres, as an array of fibres by nodes."""
-    rng, chosen = np.random.default_rng(0), []
-    for axis in axes:
-        size, inner = shape[axis], math.prod(shape[axis + 1 :])
+def choose_fibres(
+    shape: tuple[int, ...], order: Sequence[int], axes: Sequence[int], most_cells: int
+) -> dict[int, Indices]:
+    """Return for each of `axes` the cells of a few fibres, as an array of fibres by nodes.
+
+    They are drawn as if the axes were in `order`, so that transposed data give the same cells.
+    """
+    rng, chosen = np.random.default_rng(0), {}
+    for axis in (axis for axis in order if axis in axes):
+        size, others = shape[axis], [other for other in order if other != axis]
         nodes = np.sort(rng.choice(size, min(size, _MOST_NODES, most_cells), replace=False))
-        wanted = -(-min(_CELLS_PER_MODE, most_cells) // len(nodes))
-        others = math.prod(shape) // size
-        outer, within = divmod(rng.choice(others, min(others, wanted), replace=False), inner)
-        chosen.append((outer[:, None] * size + nodes) * inner + within[:, None])
+        wanted, count = -(-min(_CELLS_PER_MODE, most_cells) // len(nodes)), math.prod(shape) // size
+        fibres = rng.choice(count, min(count, wanted), replace=False)[:, np.newaxis]
+        places = np.unravel_index(fibres, [*(shape[other] for other in others), 1])
+        index = dict(zip(others, places, strict=False)) | {axis: nodes + 0 * fibres}
+        chosen[axis] = np.ravel_multi_index([index[at] for at in range(len(shape))], shape)
     return chosen
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """What the probes saw of one group, beside the total of the summary that they rode on."""
+class Kept:
+    """What the tasks kept of one group: the parts of its probes, and each region's extremes."""
 
-    total: Any
     parts: tuple[tuple[str, dict[str, Any]], ...] = ()  # each with the number of its probe
     extremes: tuple[tuple[Region, dict[str, Array]], ...] = ()
 
+    def __add__(self, other: "Kept") -> "Kept":
+        return Kept(self.parts + other.parts, self.extremes + other.extremes)
+
 
 @dataclass(frozen=True, eq=False)
-class Probed(Summary):
-    """Another summary, with each group's probes taken along on its first sweep."""
+class WithProbes(Summary):
+    """Another summary, whose first sweep also fills the probes. It totals that one's and `Kept`."""
 
     inner: Summary
     shape: tuple[int, ...]  # of the cells
@@ -89,7 +97,7 @@ class Probed(Summary):
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         inner = self.inner.start(sweep, region, group, scratch)
-        return _Probing(inner, self.shape, region, self.probes[group] if not sweep.number else ())
+        return _Probing(inner, self.shape, region, () if sweep.number else self.probes[group])
 
     def merge(self, earlier: dict, later: dict) -> dict:
         merged = {"inner": self.inner.merge(earlier["inner"], later["inner"])}
@@ -102,20 +110,19 @@ class Probed(Summary):
     def restore(self, saved: dict[str, Any]) -> dict:
         return saved | {"inner": self.inner.restore(saved["inner"])}
 
-    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, dict]) -> Sighting:
+    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, dict]) -> tuple[Any, Kept]:
         total = self.inner.close(sweep, region, {n: each["inner"] for n, each in blocks.items()})
         if sweep.number:
-            return Sighting(total)
+            return total, Kept()
         extremes = {
             name: join.reduce([each[name] for each in blocks.values()]).reshape(region.shape)
             for name, join in (("least", np.fmin), ("most", np.fmax))
         }
         parts = tuple(item for each in blocks.values() for item in each.get("kept", {}).items())
-        return Sighting(total, parts, ((region, extremes),))
+        return total, Kept(parts, ((region, extremes),))
 
-    def add_regions(self, first: Sighting, second: Sighting) -> Sighting:
-        total = self.inner.add_regions(first.total, second.total)
-        return Sighting(total, first.parts + second.parts, first.extremes + second.extremes)
+    def add_regions(self, first: tuple[Any, Kept], second: tuple[Any, Kept]) -> tuple[Any, Kept]:
+        return self.inner.add_regions(first[0], second[0]), first[1] + second[1]
 
 
 def _joined(*parts: dict[str, Any]) -> dict[str, Any]:
@@ -128,12 +135,12 @@ class _Probing:
     def __init__(
         self, inner: Accumulator, shape: tuple[int, ...], region: Region, probes: Sequence[Probe]
     ) -> None:
-        self.inner, self.probes, self.kept = inner, probes, dict[str, list]()
+        self.inner, self.probes = inner, probes
+        self.kept: dict[str, list] = {}
         self.least, self.most = np.full((2, math.prod(region.shape) if probes else 0), np.nan)
-        # The region's cells ascend in the order of a batch, as the probe's do.
-        own = np.ravel_multi_index(region.index(), shape).ravel() if probes else np.arange(0)
         self.places = []
-        for probe in probes:
+        for probe in probes:  # the region's cells ascend in the order of a batch, as the probe's do
+            own = np.ravel_multi_index(region.index()[1:], shape).ravel()
             at = own.searchsorted(probe.cells).clip(max=len(own) - 1)
             columns = np.flatnonzero(own[at] == probe.cells)
             self.places.append((columns, at[columns]))
@@ -145,7 +152,8 @@ class _Probing:
                     join(extremes, row, out=extremes)
         for number, (probe, place) in enumerate(zip(self.probes, self.places, strict=True)):
             rows = probe.samples.searchsorted(samples).clip(max=len(probe.samples) - 1)
-            if len(wanted := np.flatnonzero(probe.samples[rows] == samples)):
+            wanted = np.flatnonzero(probe.samples[rows] == samples)
+            if len(wanted):
                 values = batch[np.ix_(wanted, place[1])]
                 part = {"rows": rows[wanted], "columns": place[0], "values": values}
                 self.kept.setdefault(str(number), []).append(part)

@@ -1,17 +1,18 @@
-"""The cleaning that all cells share, and how it becomes a `Mend` with numbers for each cell."""
+"""The cleaning that all cells share, and how it becomes a `Transform` for each cell."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from daskgraph.cleaning import regression
 from daskgraph.cleaning.regression import Design
-from daskgraph.cleaning.timeline import Timeline
 from daskgraph.errors import listing
-from daskgraph.streaming.anomalies import Mend, RegionTransform
+from daskgraph.streaming.anomalies import RegionAnomalies, Transform
 from daskgraph.streaming.batches import Array, Indices
 from daskgraph.streaming.sweep import Region
+from daskgraph.streaming.timeline import Timeline
 
 # Normal noise goes this many deviations from its centre twice in a billion values.
 OUTLYING = 6.0
@@ -51,30 +52,65 @@ class Recipe:
         regresses = design.trend or design.frequencies or design.regressors is not None
         return bool(regresses or self.memory or "outliers" in self.steps)
 
-    def before_fit(self, values: Array, samples: Indices) -> Mend:
+    def decisions(self) -> dict[str, Any]:
+        """What was decided from the data, in the types that JSON has. `following` takes it."""
+        return {
+            "steps": sorted(self.steps),
+            "fill_values": [float(v) for v in self.fill_values * ("outliers" in self.steps)],
+            "frequencies": [float(f) for f in self.frequencies * ("cycles" in self.steps)],
+            "lag_one": float(self.lag_one * ("memory" in self.steps)),
+        }
+
+    def following(self, decisions: Mapping[str, Any]) -> "Recipe":
+        lists = {name: tuple(decisions[name]) for name in ("fill_values", "frequencies")}
+        return Recipe(
+            self.timeline,
+            self.given,
+            frozenset(decisions["steps"]),
+            **lists,
+            lag_one=decisions["lag_one"],
+        )
+
+    def before_fit(self, values: Array, samples: Indices) -> Transform:
         """Find each cell's level and bounds from a probe, of shape (samples, cells...)."""
         masks = "outliers" in self.steps
-        mend = Mend(self.fill_values * masks, neighbour=self.timeline.neighbour)
-        level, _ = centre_and_reach(apply(mend, values, samples))
-        mend = replace(mend, level=level, memory=self.memory)
+        transform = Transform(self.fill_values * masks)
+        level, _ = centre_and_reach(self._apply(transform, values, samples))
+        transform = replace(transform, level=level, memory=self.memory)
         if not masks and "shifts" not in self.steps:
-            return mend
-        centre, reach = centre_and_reach(apply(mend, values, samples))
-        return replace(mend, bounds=(centre - reach, centre + reach))
+            return transform
+        centre, reach = centre_and_reach(self._apply(transform, values, samples))
+        return replace(transform, bounds=(centre - reach, centre + reach))
 
-    def after_fit(self, mend: Mend, fit: Mapping[str, Array], values: Array, at: Indices) -> Mend:
+    def after_fit(
+        self, transform: Transform, fit: Mapping[str, Array], values: Array, samples: Indices
+    ) -> Transform:
         """Add the fit, and the tighter limit that shows once a trend or cycle is gone."""
-        mend = replace(mend, design=self.design, coefficients=regression.coefficients_in(fit))
-        if mend.bounds is None or len(mend.coefficients) == 1:
-            return mend
-        centre, reach = centre_and_reach(apply(mend, values, at))
-        return replace(mend, limit=np.abs(centre) + reach)
+        transform = replace(transform, design=self.design, coefficients=fit["coefficients"])
+        if transform.bounds is None or len(fit["coefficients"]) == 1:
+            return transform
+        centre, reach = centre_and_reach(self._apply(transform, values, samples))
+        return replace(transform, limit=np.abs(centre) + reach)
 
     def residuals(self, values: Array, samples: Indices) -> Array:
         """Clean a probe's values, with one column for each cell, as the passes would clean all."""
-        mend = self.before_fit(values, samples)
-        sums = regression.sum_products(self.design(samples), apply(mend, values, samples))
-        return apply(self.after_fit(mend, regression.solve(sums), values, samples), values, samples)
+        transform = self.before_fit(values, samples)
+        sums = regression.sum_products(
+            self.design(samples), self._apply(transform, values, samples)
+        )
+        transform = self.after_fit(transform, regression.solve(sums), values, samples)
+        return self._apply(transform, values, samples)
+
+    def _apply(self, transform: Transform, values: Array, samples: Indices) -> Array:
+        """Transform a copy of a probe. A sample is missing if it needs one that the probe lacks."""
+        region = Region(tuple(((0, size),) for size in values.shape[1:]))
+        anomalies = RegionAnomalies(transform, region, self.timeline)
+        batch, ready, _ = anomalies.of(values.reshape(len(values), -1).copy(), samples)
+        if len(ready) == len(samples):
+            return batch.reshape(values.shape)
+        whole = np.full(values.shape, np.nan)
+        whole[np.isin(samples, ready)] = batch.reshape(-1, *values.shape[1:])
+        return whole
 
     def sentences(self, describe_period: Callable[[float], str]) -> Iterator[str]:
         """Say what is done."""
@@ -96,14 +132,6 @@ class Recipe:
             yield f"memory: {self.memory:.3f} times the sample before was subtracted from each"
         if "outages" in self.steps:
             yield "outages: each pair of nodes was averaged over the samples that both have"
-
-
-def apply(mend: Mend, values: Array, samples: Indices) -> Array:
-    """Return a mended copy of a probe's values."""
-    region = Region(tuple(((0, size),) for size in values.shape[1:]))
-    batch = values.reshape(len(values), -1).copy()
-    RegionTransform(region, mend)(batch, samples)
-    return batch.reshape(values.shape)
 
 
 def centre_and_reach(values: Array) -> tuple[Array, Array]:

@@ -1,16 +1,15 @@
 """Fit the same few regressors to every cell by least squares, in one read and around gaps."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from daskgraph.cleaning.timeline import Timeline
-from daskgraph.streaming.batches import Array, Indices, Scratch, by_sample, zero_gaps
-from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
+from daskgraph.streaming.batches import Array, Indices, Scratch, in_parts, zero_gaps
+from daskgraph.streaming.summary import Accumulator, ByCell, add_by_key
 from daskgraph.streaming.sweep import Region, Sweep
+from daskgraph.streaming.timeline import Timeline
 
 TREND_DEGREE = 3  # follows a curved drift, and the sweep of one season
 # Regressors that a cell's samples cannot tell apart share their coefficient, rather than fail.
@@ -31,6 +30,11 @@ class Design:
     def _span(self) -> tuple[float, float]:
         return self.timeline.span()
 
+    @property
+    def n_columns(self) -> int:
+        given = 0 if self.regressors is None else self.regressors.shape[1]
+        return 1 + TREND_DEGREE * self.trend + 2 * len(self.frequencies) + given
+
     def __call__(self, samples: Indices) -> Array:
         (first, last), times = self._span, self.timeline.time(samples)
         position = 2 * (times - first) / max(last - first, 1) - 1
@@ -50,13 +54,16 @@ def bytes_per_cell(regressors: int) -> int:
 def sum_products(design: Array, values: Array) -> dict[str, Array]:
     """Sum what least squares needs, for `values` with a column for each cell. Zeroes their gaps."""
     rows, columns = np.triu_indices(design.shape[1])
-    pairs, missing = design[:, rows] * design[:, columns], zero_gaps(values)
-    if missing is None or (missing.all(axis=1) | ~missing.any(axis=1)).all():
-        present = np.ones((len(values), 1)) if missing is None else ~missing[:, :1]  # all alike
+    missing = zero_gaps(values)
+    if missing is None or (missing.all(axis=1) | ~missing.any(axis=1)).all():  # all cells alike
+        used = design if missing is None else design[~missing[:, 0]]
+        normal = (used.T @ used)[np.newaxis, rows, columns]
     else:
-        present = ~missing
+        normal = np.zeros((values.shape[1], len(rows)))
+        for part in in_parts(values, 3 * len(rows)):
+            normal += ~missing[part].T @ (design[part, rows] * design[part, columns])
     squares = np.einsum("tc,tc->c", values, values)
-    return {"normal": present.T @ pairs, "moments": values.T @ design, "squares": squares}
+    return {"normal": normal, "moments": values.T @ design, "squares": squares}
 
 
 def solve(sums: Mapping[str, Array]) -> dict[str, Array]:
@@ -77,41 +84,31 @@ def solve(sums: Mapping[str, Array]) -> dict[str, Array]:
     left = sums["squares"] - np.einsum("ck,ck->c", coefficients, moments)
     # What rounding and the ridge leave of a cell that the regressors explain is no variance.
     left = np.where(left > 10 * _RIDGE * sums["squares"], left, 0)
-    fitted = {f"coefficient {k}": coefficients[:, k] for k in range(size)}
-    return fitted | {"variance": left / np.maximum(count, 1), "count": count}
-
-
-def coefficients_in(fit: Mapping[str, Array]) -> tuple[Array, ...]:
-    return tuple(values for name, values in fit.items() if name.startswith("coefficient"))
+    return {"coefficients": coefficients.T, "variance": left / np.maximum(count, 1), "count": count}
 
 
 @dataclass(frozen=True, eq=False)
-class Regression(Summary):
-    """Its total lists each region with what `solve` gives there."""
+class Regression(ByCell):
+    """Gives what `solve` does."""
 
-    designs: Mapping[int, Callable[[Indices], Array]]  # by group
+    designs: Mapping[int, Design]  # by group
     name: str = "regression"
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
-        return _RunningFit(self.designs[group], region.shape)
+        return _RunningFit(self.designs[group])
 
-    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, Any]) -> tuple:
-        fit = solve(super().close(sweep, region, blocks))
-        return ((region, {name: values.reshape(region.shape) for name, values in fit.items()}),)
-
-    def add_regions(self, first: tuple, second: tuple) -> tuple:
-        return first + second
+    def finish(self, sums: Mapping[str, Array]) -> Mapping[str, Array]:
+        return solve(sums)
 
 
 @dataclass
 class _RunningFit:
-    design: Callable[[Indices], Array]
-    cells: tuple[int, ...]
+    design: Design
     sums: dict[str, Array] = field(default_factory=dict)
 
     def add(self, batch: Array, samples: Indices) -> None:
-        values = by_sample(batch, self.cells).reshape(len(samples), -1)
-        self.sums = add_by_key(self.sums, sum_products(self.design(samples), values))
+        for part in in_parts(batch, 2 * self.design.n_columns):
+            self.sums = add_by_key(self.sums, sum_products(self.design(samples[part]), batch[part]))
 
     def result(self) -> dict[str, Array]:
         return self.sums

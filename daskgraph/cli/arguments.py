@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Callable
 from typing import NoReturn
 
-from daskgraph.cleaning.options import STEPS
 from daskgraph.cli import commands, values
+from daskgraph.cli.flags import add_flags
 from daskgraph.errors import InputError
-from daskgraph.solvers import METHODS
+from daskgraph.pipeline.options import DataOptions
 from daskgraph.version import __version__
 
 _EXIT_CODES = """\
@@ -76,38 +76,12 @@ def _data(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("data")
     samples = group.add_mutually_exclusive_group()
-    samples.add_argument(
-        "--sample-dims",
-        nargs="+",
-        action="extend",
-        metavar="DIM",
-        help="the dimensions that hold repeated observations, such as time",
-    )
+    add_flags(samples, ["sample_dims"])
     samples.add_argument(
         "--single-tensor", action="store_true", help="no dimension holds repeated observations"
     )
+    add_flags(group, DataOptions.__annotations__.keys() - {"sample_dims"})
     add = group.add_argument
-    add(
-        "--variable",
-        nargs="+",
-        action="append",
-        metavar="NAME",
-        help="the variable or column, if several fit; or GROUP/NAME; several become a dimension",
-    )
-    add(
-        "--modes",
-        nargs="+",
-        action="extend",
-        metavar="DIM",
-        help="the dimensions to learn (default: all but the sample dimensions)",
-    )
-    add(
-        "--stack",
-        nargs="+",
-        action="append",
-        metavar=("MODE", "DIM"),
-        help="make one mode of several dimensions, as in --stack cell lat lon",
-    )
     add(
         "--select",
         nargs=3,
@@ -116,24 +90,6 @@ def _data(parser: argparse.ArgumentParser) -> None:
         metavar=("DIM", "FIRST", "LAST"),
         help="keep the labels from FIRST to LAST inclusive; '' leaves an end open",
     )
-    add("--no-center", action="store_true", help="do not subtract each cell's mean")
-    add("--standardize", action="store_true", help="divide each cell by its standard deviation")
-    add(
-        "--clean",
-        nargs="*",
-        metavar="STEP",
-        help=f"mend the flaws that are found; or take just these steps: {', '.join(STEPS)}",
-    )
-    add(
-        "--periods",
-        nargs="+",
-        type=values.period,
-        metavar="PERIOD",
-        help="remove cycles of so many samples, or of durations such as 365.25D",
-    )
-    add("--regressors", nargs="+", metavar="NAME", help="remove what these coordinates explain")
-    add("--memory-limit", metavar="SIZE", help="what one task may use, such as 500MB")
-    add("--max-nodes", type=values.count, metavar="N", help="raise the limit on a mode's size")
 
 
 def settle_variables(args: argparse.Namespace) -> None:
@@ -161,22 +117,9 @@ def _unused_output(parser: argparse.ArgumentParser) -> None:
 
 
 def _method(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("method").add_argument
-    add("--method", default="auto", metavar="NAME", help=f"{', '.join(METHODS)} (default: auto)")
-    add(
-        "--refine",
-        action="store_true",
-        help="read twice more, and let the modes sharpen each other",
-    )
-    add(
-        "--stability",
-        nargs="?",
-        type=values.count,
-        const=True,
-        default=False,
-        metavar="RESAMPLES",
-        help="find the share of resamples in which each edge appears",
-    )
+    group = parser.add_argument_group("method")
+    add_flags(group, ["method", "refine", "stability"])
+    add = group.add_argument
     add(
         "--option",
         action="append",
@@ -188,7 +131,8 @@ def _method(parser: argparse.ArgumentParser) -> None:
 
 
 def _adding(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("parts and updates").add_argument
+    group = parser.add_argument_group("parts and updates")
+    add = group.add_argument
     add(
         "--add-to",
         type=values.path,
@@ -196,16 +140,10 @@ def _adding(parser: argparse.ArgumentParser) -> None:
         help="add the samples to these saved covariances, whose options become the defaults",
     )
     add("--part", type=values.part, metavar="I/N", help="take part I of the samples, from 1 to N")
-    add("--blocks", type=values.count, metavar="N", help="keep N blocks, for learn --stability")
+    add_flags(group, ["blocks"])
 
 
 def _running(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--checkpoint",
-        type=values.path,
-        metavar="DIR",
-        help="keep finished work here, so that the same command resumes",
-    )
     group = parser.add_argument_group(
         "where it runs", "By default, in threads, on the cores and memory of this allocation."
     )

@@ -10,20 +10,20 @@ from typing import Any
 from daskgraph import api, solvers
 from daskgraph.cli import reports
 from daskgraph.cli.cluster import compute
+from daskgraph.cli.flags import options_in
 from daskgraph.cli.log import logger
 from daskgraph.cli.reports import Report
-from daskgraph.covariance.merging import CLEANED_AS_A_WHOLE
 from daskgraph.errors import InputError, listing, require
+from daskgraph.pipeline.options import ADDING, Options
+from daskgraph.pipeline.request import open_data
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
-from daskgraph.sources.opening import open_source
 from daskgraph.sources.selection import select_labels, select_part
 from daskgraph.storage.atomic import write_output
 from daskgraph.storage.envelope import check_output, saved_kind
 from daskgraph.storage.location import Location
 from daskgraph.storage.revisions import job_for
-from daskgraph.streaming.engine import parse_budget
 from daskgraph.version import __version__
 
 Command = Callable[[Namespace], Report]
@@ -33,7 +33,7 @@ FORMATS = ("csv", "graphml", "png", "svg", "pdf")
 
 def learn(args: Namespace) -> Report:
     """Learn one graph for each mode, from data or from saved covariances."""
-    how = _options(args) | _method_options(args)
+    how = _options(args)
     _check_output(args, "graphs")
     source = _source(args, covariances_serve=True)
     return _saved(args, lambda: compute(args, lambda: api.learn(source, **how)))
@@ -41,7 +41,7 @@ def learn(args: Namespace) -> Report:
 
 def plan(args: Namespace) -> Report:
     """Say what learn would read, run and hold, without reading any values."""
-    source, how = _source(args, covariances_serve=True), _options(args) | _method_options(args)
+    source, how = _source(args, covariances_serve=True), _options(args)
     return reports.of_plan(compute(args, lambda: api.plan(source, **how)))
 
 
@@ -53,9 +53,9 @@ def covariances(args: Namespace) -> Report:
         earlier = _load(args.add_to, ModeCovariances, args)
         _inherit_options(args, earlier.provenance)
     how = _options(args)
-    how.update(blocks=args.blocks, add_to=earlier)
-    if args.part and (args.periods or args.regressors or args.clean not in (None, ["drivers"])):
-        raise InputError(f"--part cannot be cleaned. {CLEANED_AS_A_WHOLE}")
+    how["add_to"] = earlier
+    if args.part and (reason := Options(**options_in(args)).conflict(ADDING)):
+        raise InputError(f"--part makes samples to be added to others. {reason}")
     source = _source(args, args.part)
     if args.part and args.checkpoint:  # so that the tasks of an array can share one --checkpoint
         how["checkpoint"] = _inside(args.checkpoint, "part-{}-of-{}".format(*args.part))
@@ -184,13 +184,7 @@ def _source(
         )
     if not args.select and not part:
         return paths
-    source = open_source(
-        paths,
-        variable=args.variable,
-        sample_dims=args.sample_dims,
-        storage_options=args.storage_options,
-        budget=parse_budget(args.memory_limit),
-    )
+    source = open_data(paths, Options(**options_in(args), storage_options=args.storage_options))
     for selection in args.select:
         source = select_labels(source, *selection)
     return select_part(source, args.sample_dims, *part) if part else source
@@ -202,27 +196,14 @@ def _inherit_options(args: Namespace, provenance: dict[str, Any]) -> None:
     args.variable = args.variable or provenance["variable"]
     args.modes = args.modes or provenance["modes"]
     args.stack = args.stack or [[mode, *dims] for mode, dims in provenance.get("stack", {}).items()]
-    args.no_center |= not provenance["center"]
-    args.standardize |= provenance["standardize"]
+    args.center = args.center is not False and provenance["center"]
+    args.standardize = args.standardize or provenance["standardize"]
 
 
 def _options(args: Namespace) -> dict[str, Any]:
-    names = ("variable", "modes", "standardize", "memory_limit", "max_nodes", "storage_options")
-    options = {name: getattr(args, name) for name in names} | {"center": not args.no_center}
-    options |= {"checkpoint": args.checkpoint, "progress": False if args.quiet else None}
-    options["stack"] = dict(map(_stacked_mode, args.stack or ()))
-    options["clean"] = args.clean is not None and (args.clean or True)
-    options |= {"periods": args.periods, "regressors": args.regressors}
-    given = args.single_tensor or args.sample_dims is not None
-    return options | ({"sample_dims": args.sample_dims} if given else {})
-
-
-def _stacked_mode(words: list[str]) -> tuple[str, list[str]]:
-    """Read "cell lat lon", or the same as "cell=lat,lon"."""
-    mode, equals, dims = words[0].partition("=")
-    return mode, [*filter(None, dims.split(",")), *words[1:]] if equals else words[1:]
-
-
-def _method_options(args: Namespace) -> dict[str, Any]:
-    solvers.check_method(args.method, options := dict(args.option))
-    return {"method": args.method, "refine": args.refine, "stability": args.stability, **options}
+    options = options_in(args) | {"storage_options": args.storage_options}
+    if args.single_tensor:
+        options["sample_dims"] = None
+    if "option" in args:
+        solvers.check_method(args.method or "auto", dict(args.option))
+    return options | dict(getattr(args, "option", ())) | {"progress": False if args.quiet else None}

@@ -26,6 +26,7 @@ _PHRASES = {
 _KEYWORDS = ("sample_dims", "memory_limit", "max_nodes", "storage_options")
 _WORDS = (
     "variable",
+    "independent",
     "modes",
     "clean",
     "periods",

@@ -52,9 +52,7 @@ def has_outages(count: Array, axis: int) -> bool:
 
 def _counts_that_show_outages(statistics: Statistics, axis: int, is_local: bool) -> Array | None:
     """Each cell's count of values, or None if outages were mended or cannot be told."""
-    mends = statistics.cleaning.get("mends")
-    mended = "outages" in mends["steps"] if mends else bool(statistics.gram_sums.pairs)
-    if mended and not is_local:
+    if "outages" in statistics.cleaning.get("mends", {}).get("steps", ()) and not is_local:
         return None
     if statistics.cells is not None:
         return statistics.cells.count

@@ -8,7 +8,6 @@ import numpy as np
 from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.sums import Array, CellSums, GramSums, RunSums, node_sums
 from daskgraph.runtime.syrk import add_to_upper, mirror
-from daskgraph.streaming.anomalies import Transform
 from daskgraph.streaming.batches import Indices, Scratch, by_sample, find_gaps, zero_gaps
 
 # A matrix is worth a call of its own if it has enough fibres to outweigh going over the Gram
@@ -150,7 +149,7 @@ class AboutKnownCentre:
     """Finds the products of anomalies. It scales them itself, since sums by fibre are unscaled."""
 
     def __init__(
-        self, running: RunningGrams, scale: Transform, by_fibre: bool, by_pair: bool
+        self, running: RunningGrams, scale: Array | None, by_fibre: bool, by_pair: bool
     ) -> None:
         self.running, self.scale, self.cells, self.samples = running, scale, running.cells, 0
         self.gaps = {axis: np.zeros(len(gram)) for axis, gram in running.grams.items()}
@@ -169,7 +168,8 @@ class AboutKnownCentre:
             present = None if missing is None else by_sample(~missing, self.cells)
             sums = fibre_sums.collect(by_sample(batch, self.cells), present, axis)
             self.fibres[axis] = np.add(sums, self.fibres.get(axis, 0), out=sums)
-        self.scale(batch, samples)
+        if self.scale is not None:
+            batch *= self.scale
         self.samples += len(batch)
         self.totals += _cell_sums(self.running.scratch, batch)
         self.running.add(batch)

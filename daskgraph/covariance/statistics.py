@@ -12,7 +12,6 @@ from daskgraph.covariance import counted_samples
 from daskgraph.covariance.settings import Settings
 from daskgraph.covariance.sums import Array, CellSums, GramSums
 from daskgraph.solvers import Flaw
-from daskgraph.streaming.anomalies import Anomalies
 
 _LEAST_HALF = 0.1  # a smaller one, as just after an update of old sums, is too noisy to judge by
 
@@ -49,7 +48,7 @@ class Statistics:
     halves: tuple[GramSums, ...] = ()  # of the samples, if they were kept and there are two
     flaws: Mapping[str, tuple[Flaw, ...]] = field(default_factory=dict)  # by mode
     cleaning: Mapping[str, Any] = field(default_factory=dict)  # what was asked for, and "cleaned"
-    anomalies: Anomalies | None = None  # for a further read in the same call; never saved
+    regressors: xr.Variable | None = None  # whose fit was subtracted
     parts: int = 1  # that were merged
     between_parts: Mapping[int, Array] = field(default_factory=dict)  # their share of the Grams
 

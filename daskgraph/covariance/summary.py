@@ -9,7 +9,7 @@ import numpy as np
 
 from daskgraph.covariance.kernel import AboutKnownCentre, AboutOwnMean, RunningGrams
 from daskgraph.covariance.sums import CellSums, GramSums, RunSums
-from daskgraph.streaming.anomalies import Anomalies
+from daskgraph.streaming.anomalies import laid_out
 from daskgraph.streaming.batches import Array, Scratch
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key, assemble
 from daskgraph.streaming.sweep import Region, Sweep
@@ -36,19 +36,20 @@ class CovarianceSummary(Summary):
     name: str
     finds_means: bool
     with_squares: bool = False
-    scaling: Anomalies = field(default_factory=Anomalies)
+    scales: Mapping[int, Array | None] = field(default_factory=dict)  # by group
     unplanned_bytes: int = 0  # for sums by fibre, which are kept if this is not zero
     by_pair: Container[int] = ()  # the groups for which each pair of nodes has its own count
     keeps_blocks: bool = False
     centred: bool = True  # if not, neither are the halves
+    serial: bool = False  # whether the samples are one series, whose steps are then summed too
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
-        running = RunningGrams(region.shape, sweep.modes, len(sweep.sample_axes) == 1, scratch)
+        running = RunningGrams(region.shape, sweep.modes, self.serial, scratch)
         if self.finds_means:
             return AboutOwnMean(running, self.with_squares)
         return AboutKnownCentre(
             running,
-            self.scaling.transform(region, group),
+            laid_out(self.scales.get(group), region),
             self.unplanned_bytes > 0,
             group in self.by_pair,
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskgraph.streaming.batches import Array, Indices, by_sample, zero_gaps
+from daskgraph.streaming.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,21 +13,27 @@ class Fibres:
     """One group's fibres along one mode."""
 
     cells: tuple[int, ...]
-    axis: int  # of the mode, among the cells
+    order: tuple[int, ...]  # of the cells' axes, as the fibres are numbered. The mode's is the last
     live: Indices  # the nodes that vary. From here on, nodes are numbered by their place in this
     scale: Array  # for each of them, what brings its sum of squares to about 1
-    samples: Indices | None  # the group's samples, or None if it has them all
+    timeline: Timeline
     count: int  # of the fibres, whether or not they have gaps
     present: float  # the values that a typical node has
     buckets: int  # of the sketch
 
-    def of(self, batch: Array, samples: Indices) -> tuple[Array, Indices]:
-        """A batch as one row per fibre, with zero for gaps, and the fibres' numbers."""
+    def rows(self, batch: Array) -> Array:
+        """A batch as one row per fibre, with zero for gaps."""
         zero_gaps(batch)
-        size = self.cells[self.axis]
-        rows = np.moveaxis(by_sample(batch, self.cells), 1 + self.axis, -1).reshape(-1, size)
+        size = self.cells[self.order[-1]]
+        rows = by_sample(batch, self.cells).transpose(0, *np.add(self.order, 1)).reshape(-1, size)
         rows = rows if len(self.live) == size else rows.take(self.live, axis=1)
         rows *= self.scale
-        ranks = samples if self.samples is None else self.samples.searchsorted(samples)
-        per_sample = len(rows) // len(samples)
-        return rows, np.add.outer(ranks * per_sample, np.arange(per_sample)).ravel()
+        return rows
+
+    def numbers(self, samples: Indices) -> Indices:
+        per_sample = self.count // len(self.timeline)
+        return np.add.outer(self.timeline.turn(samples) * per_sample, np.arange(per_sample)).ravel()
+
+    def are_early(self, samples: Indices) -> np.ndarray:
+        """Mark the fibres in the first half."""
+        return (self.timeline.block(samples, 2) == 0).repeat(self.count // len(self.timeline))

@@ -2,28 +2,28 @@
 
 import hashlib
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskgraph.covariance.sums import CellSums, node_sums
+from daskgraph.covariance.sums import node_sums
 from daskgraph.large import sketch
 from daskgraph.large.fibres import Fibres
 from daskgraph.large.patch_sums import MOST_HELD, PatchSums
 from daskgraph.large.screen_tasks import Screened, add_screening, bands_of
-from daskgraph.runtime.scheduler import count_cores, run
-from daskgraph.solvers.checks import NO_VARIANCE
+from daskgraph.runtime.scheduler import count_cores, memory_per_task
 from daskgraph.solvers.local.edges import Pairs, select
 from daskgraph.solvers.local.patches import triangle_size
 from daskgraph.solvers.local.screening import CANDIDATES
 from daskgraph.solvers.local.solve import Scored, probes_of
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.engine import Stream
-from daskgraph.streaming.grouping import Grouping
 from daskgraph.streaming.planner import DATA_A_PARTIAL, TASKS_WANTED
+from daskgraph.streaming.prepared import Prepared
 from daskgraph.streaming.sweep import Sweep
 
+BYTES_PER_NODE = 3500  # to list every node's candidates and choose the edges among them
 PATCH_BYTES = 8 * triangle_size(CANDIDATES + 1)
 # Half of the budget is for reading. Of the whole, these parts are for what the summaries keep.
 SUMS_PART, HELD_PART, SKETCH_PART = 1 / 5, 1 / 5, 1 / 8
@@ -45,13 +45,9 @@ class LocalPasses:
 
     @classmethod
     def within_budget(cls, stream: Stream, mode: Hashable) -> "LocalPasses":
-        grouping, costs = (
-            _without_blocks(stream.grouping),
-            {"bytes_per_cell": 0, "has_grams": False},
-        )
-        reading = replace(stream, grouping=grouping, budget=stream.budget // 2)
-        whole, sweep = reading.plan_together(list(stream.cell_sizes), **costs)
-        return cls(replace(whole, budget=stream.budget), mode, sweep)
+        reading = replace(stream, budget=stream.budget // 2, room=stream.budget // 2)
+        (sweep,) = reading.plan_together(list(stream.cell_sizes), bytes_per_cell=0, has_grams=False)
+        return cls(stream, mode, sweep)
 
     @property
     def size(self) -> int:
@@ -85,7 +81,7 @@ class LocalPasses:
     @property
     def peak_bytes(self) -> int:
         """The most that a task holds."""
-        groups, patches = len(self.stream.grouping.values), self.patch_sweeps(self.size)[0]
+        groups, patches = self.stream.groups_a_round, self.patch_sweeps(self.size)[0]
         held = min(self._room, 4 * self.size * MOST_HELD) * groups
         band = len(bands_of(self.size, self.buckets, self.stream.budget)[0])
         screening = 3 * 4 * band * self.buckets
@@ -94,13 +90,13 @@ class LocalPasses:
     def sketch_sweep(self, values: int) -> Sweep:
         """Many short tasks, each of which returns only the buckets that its samples fall in."""
         slabs, room = math.prod(self.sweep.slab_grid), SKETCH_PART * self.stream.budget
-        total = 4 * values * len(self.stream.grouping.values)
+        total = 4 * values * self.stream.groups_a_round
         step = min(self.sweep.slabs_a_task, slabs // max(TASKS_WANTED, math.ceil(total / room)))
         return replace(self.sweep, slabs_a_task=max(step, 1), slabs_a_step=None, partial_bytes=1)
 
     def patch_sweeps(self, size: int) -> tuple[Sweep, ...]:
         """One sweep for each share of the patches: as many as memory demands, or cores can use."""
-        stream, total = self.stream, size * PATCH_BYTES * len(self.stream.grouping.values)
+        stream, total = self.stream, size * PATCH_BYTES * self.stream.groups_a_round
         # A checkpoint's pieces must not depend on the cores that a run happens to have.
         cores = MOST_SHARES_FOR_SPEED if stream.checkpoint else count_cores()
         wanted = min(cores, MOST_SHARES_FOR_SPEED, size // LEAST_SHARE)
@@ -114,79 +110,74 @@ class LocalPasses:
 
     @property
     def _room(self) -> int:
-        return int(HELD_PART * self.stream.budget / len(self.stream.grouping.values))
+        return int(HELD_PART * self.stream.budget / self.stream.groups_a_round)
 
-    def compute(self, anomalies: Anomalies, cells: Mapping[int, CellSums]) -> dict[int, Scored]:
-        """Score each group's candidates. `cells` hold the counts and squares of its anomalies."""
-        groups = {group: self._fibres(group, each, anomalies) for group, each in cells.items()}
-        found = {g: Scored(Pairs.none(), f.live, self.size, f.present) for g, f in groups.items()}
-        groups = {group: fibres for group, fibres in groups.items() if len(fibres.live) >= 3}
-        while groups:
-            found |= self._of_groups(groups)._score(groups, anomalies)
-            weak = {g: each for g, each in groups.items() if found[g].missed > MOST_MISSED}
-            groups = {g: new for g, each in weak.items() if (new := self._grown(each, len(weak)))}
-        return found
+    def compute(self, prepared: Prepared) -> dict[int, tuple[Fibres, Scored]]:
+        """Score each group's candidates."""
+        groups = {group: self._fibres(group, prepared) for group in prepared.squares}
+        empty = {g: Scored(Pairs.none(), f.live, self.size, f.present) for g, f in groups.items()}
+        able = {group: fibres for group, fibres in groups.items() if len(fibres.live) >= 3}
+        scored = empty | self.score(able, prepared.anomalies)
+        return {group: (groups[group], scored[group]) for group in groups}
 
-    def _grown(self, fibres: Fibres, groups: int) -> Fibres | None:
-        """The fibres with a larger sketch, if half of all the tasks' memory can hold it."""
+    def larger_sketches(self) -> list[int]:
+        """The buckets of each further screening that weak edges may call for."""
+        sizes = [self.buckets]
+        while sizes[-1] < min(self.n_fibres, sketch.MOST_BUCKETS):
+            sizes.append(min(GROWTH * sizes[-1], self.n_fibres, sketch.MOST_BUCKETS))
+        return sizes[1:]
+
+    def grown(self, fibres: Fibres, scored: Scored) -> Fibres | None:
+        """The fibres with a larger sketch, if the edges are too weak for this one."""
         buckets = min(GROWTH * fibres.buckets, fibres.count, sketch.MOST_BUCKETS)
-        fits = 4 * len(fibres.live) * buckets * groups <= count_cores() * self.stream.budget / 2
-        return replace(fibres, buckets=buckets) if fits and buckets > fibres.buckets else None
+        is_needed = scored.missed > MOST_MISSED and buckets > fibres.buckets
+        return replace(fibres, buckets=buckets) if is_needed else None
 
-    def _of_groups(self, groups: Collection[int]) -> "LocalPasses":
-        grouping = self.stream.grouping
-        if grouping.labels is not None:
-            labels = np.where(np.isin(grouping.labels, list(groups)), grouping.labels, -1)
-            grouping = replace(grouping, labels=labels)
-        return replace(self, stream=replace(self.stream, grouping=grouping))
+    def has_room(self, fibres: Fibres) -> bool:
+        """A sketch waits between tasks, so it counts against the whole of the memory."""
+        needed = 4 * len(fibres.live) * fibres.buckets * self.stream.groups_a_round
+        return needed <= count_cores() * memory_per_task() / 2
 
-    def _score(self, groups: Mapping[int, Fibres], anomalies: Anomalies) -> dict[int, Scored]:
-        screened = self._screen(groups, anomalies)
-        size = max(len(fibres.live) for fibres in groups.values())
-        sweeps = self.patch_sweeps(size)
+    def score(self, groups: Mapping[int, Fibres], anomalies: Anomalies) -> dict[int, Scored]:
+        scored: dict[int, Scored] = {}
+        for chosen in self.stream.rounds():
+            if own := {group: groups[group] for group in chosen if group in groups}:
+                scored |= self._score(self.stream.only(own), own, anomalies.only(own))
+        return scored
+
+    def _score(
+        self, stream: Stream, groups: Mapping[int, Fibres], anomalies: Anomalies
+    ) -> dict[int, Scored]:
+        screened = self._screen(stream, groups, anomalies)
+        sweeps = self.patch_sweeps(max(len(fibres.live) for fibres in groups.values()))
         summary = PatchSums("patches", groups, screened, len(sweeps), self._room)
         digest = hashlib.sha256(b"".join(each.patches.tobytes() for each in screened.values()))
-        stream = self._apart(f"{len(sweeps)} {list(groups)} {digest.hexdigest()}")
+        stream = stream.keyed(f"{self.mode} {len(sweeps)} {list(groups)} {digest.hexdigest()}")
         totals = stream.fold(summary, sweeps, anomalies)
         return {g: _scored(groups[g], screened[g], totals.pop(g), self.size) for g in groups}
 
-    def _fibres(self, group: int, cells: CellSums, anomalies: Anomalies) -> Fibres:
-        assert cells.squares is not None
-        axis = list(self.stream.cell_sizes).index(self.mode)
-        varies = cells.squares > NO_VARIANCE * cells.count * cells.mean**2
-        offsets = cells.mean - anomalies.centres.get(group, cells.mean if anomalies.mends else 0)
-        squares = (cells.squares + cells.count * offsets**2) * anomalies.scales.get(group, 1) ** 2
-        totals = node_sums(np.where(varies, squares, 0), axis)
-        live = np.flatnonzero(totals)
-        present = float(np.median(node_sums(cells.count, axis)[live])) if len(live) else 0
-        members = self.stream.grouping.members(group)
-        samples = None if members is None else np.flatnonzero(members)
-        count = self.n_fibres if members is None else self.n_fibres // members.size * members.sum()
-        scale, buckets = totals[live] ** -0.5, min(int(count), sketch.BUCKETS)
-        return Fibres(cells.count.shape, axis, live, scale, samples, int(count), present, buckets)
+    def _fibres(self, group: int, prepared: Prepared) -> Fibres:
+        stream, axis = self.stream, self.stream.axis(self.mode)
+        totals = node_sums(prepared.squares[group], axis)
+        live, timeline = np.flatnonzero(totals), stream.grouping.timelines[group]
+        present = (
+            float(np.median(node_sums(prepared.counts[group], axis)[live])) if len(live) else 0
+        )
+        order = (*(other for other in stream.cell_order if other != axis), axis)
+        count = self.n_fibres // len(stream.timeline) * len(timeline)
+        scale, buckets = totals[live] ** -0.5, min(count, sketch.BUCKETS)
+        return Fibres(stream.cell_shape, order, live, scale, timeline, count, present, buckets)
 
-    def _screen(self, groups: Mapping[int, Fibres], anomalies: Anomalies) -> dict[int, Screened]:
+    def _screen(
+        self, stream: Stream, groups: Mapping[int, Fibres], anomalies: Anomalies
+    ) -> dict[int, Screened]:
         sweep = self.sketch_sweep(max(len(each.live) * each.buckets for each in groups.values()))
-        stream = self._apart(f"sketch {[(g, each.buckets) for g, each in groups.items()]}")
+        stream = stream.keyed(f"{self.mode} sketch {[(g, f.buckets) for g, f in groups.items()]}")
         builder = stream.builder(sketch.Sketch("sketch", groups), (sweep,), anomalies)
         segments = builder.segments(sweep, next(sweep.regions()))
-        found = [add_screening(builder, segments, *each) for each in groups.items()]
-        result, steps = builder.finish(builder.add("all-screened", lambda *each: each, *found))
-        screened = run(result, steps, "screening", stream.progress, stream.source.in_memory)
-        return dict(zip(groups, screened, strict=True))
-
-    def _apart(self, work: str) -> Stream:
-        """The stream, with checkpoint pieces that cannot be taken for those of other work."""
-        checkpoint = self.stream.checkpoint
-        if checkpoint is not None:
-            checkpoint = replace(checkpoint, token=f"{checkpoint.token} {self.mode} {work}")
-        return replace(self.stream, checkpoint=checkpoint)
-
-
-def _without_blocks(grouping: Grouping) -> Grouping:
-    if grouping.by is None or grouping.labels is None:
-        return Grouping()
-    return replace(grouping, labels=grouping.labels // grouping.blocks, blocks=1)
+        each_group = [add_screening(builder, segments, *each) for each in groups.items()]
+        together = builder.add("all-screened", lambda *each: each, *each_group)
+        return dict(zip(groups, stream.run(*builder.finish(together), "screening"), strict=True))
 
 
 def _scored(fibres: Fibres, screened: Screened, shares: dict, n_nodes: int) -> Scored:

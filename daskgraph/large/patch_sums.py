@@ -68,7 +68,7 @@ class _RunningSums:
         self.sums = {name: np.zeros((count, width)) for name, count in counts.items()}
 
     def add(self, batch: Array, samples: Indices) -> None:
-        rows, numbers = self.fibres.of(batch, samples)
+        rows, early = self.fibres.rows(batch), self.fibres.are_early(samples)
         own = rows.take(self.members, axis=1)
         if self.loadings.size:
             own -= rows @ self.to_signals @ self.loadings[self.members].T
@@ -76,8 +76,8 @@ class _RunningSums:
             count = min(len(own), self.rows.shape[1] - self.filled)
             columns = slice(self.filled, self.filled + count)
             self.rows[:, columns] = own[:count].T
-            self.early[columns] = 2 * numbers[:count] < self.fibres.count
-            own, numbers, self.filled = own[count:], numbers[count:], self.filled + count
+            self.early[columns] = early[:count]
+            own, early, self.filled = own[count:], early[count:], self.filled + count
             if self.filled == self.rows.shape[1]:
                 self._flush()
 

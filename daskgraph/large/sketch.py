@@ -62,7 +62,7 @@ class _RunningSketch:
     buckets: Buckets = field(default_factory=dict)
 
     def add(self, batch: Array, samples: Indices) -> None:
-        rows, numbers = self.fibres.of(batch, samples)
+        rows, numbers = self.fibres.rows(batch), self.fibres.numbers(samples)
         reached, places = np.unique(
             numbers * self.fibres.buckets // self.fibres.count, return_inverse=True
         )

@@ -9,10 +9,27 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskgraph import solvers
-from daskgraph.covariance.passes import CovariancePasses
-from daskgraph.pipeline.large_modes import BYTES_PER_NODE, plan_local
-from daskgraph.pipeline.time_estimate import operations_per_second, pass_seconds
+from daskgraph.cleaning.inspection import SEARCH_COPIES
+from daskgraph.large.passes import BYTES_PER_NODE
+from daskgraph.pipeline.local_steps import plan_local
+from daskgraph.pipeline.memory import peak_bytes, planned_steps
+from daskgraph.pipeline.preparing_steps import Preparation
+from daskgraph.pipeline.request import Request
+from daskgraph.pipeline.step import FLAWS, GAIN, GAPS
+from daskgraph.pipeline.time_estimate import step_seconds
 from daskgraph.runtime.scheduler import count_cores
+
+
+@dataclass(frozen=True)
+class PlannedStep:
+    name: str
+    reads: int
+    tasks: int
+    only_if: str
+
+    def __str__(self) -> str:
+        reads = f": {self.reads} read{'s' * (self.reads > 1)}" * bool(self.reads)
+        return f"{self.name}{reads}" + f", if {self.only_if}" * bool(self.only_if)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,10 +49,11 @@ class Plan:
     reads_with_cleaning
         The most reads, if cleaning was asked for and finds something to mend.
     checks
-        Whether reproducibility is measured and flaws are looked for. That takes sample dimensions,
-        and a little room in the budget.
+        Whether reproducibility is measured and flaws are looked for. That takes sample dimensions.
     tasks, peak_memory, memory_limit
         The number of tasks that read, the most that one of them holds, and what it may hold.
+    search_memory
+        What the calling process holds while it looks for flaws. The data's sizes fix that.
     pass_seconds, cores
         A rough time for the `reads`, their sums and any screening, and the cores that it assumes:
         those of the cluster, or of this machine. A slow store takes longer.
@@ -44,6 +62,9 @@ class Plan:
         that no filter fits can take "auto" five times as long. Resamples are not counted.
     screening_tasks
         For each mode that the local solve takes, the tasks that compare its nodes with each other.
+    steps
+        What the call does, in order. Each has a `name`, its `reads` and `tasks`, and in `only_if`
+        what the data must show for it to be taken.
     """
 
     source: str
@@ -63,6 +84,8 @@ class Plan:
     pass_seconds: float = 0.0
     cores: int = 0
     screening_tasks: Mapping[Hashable, int] = field(default_factory=dict)
+    steps: tuple[PlannedStep, ...] = ()
+    search_memory: int = 0
 
     @property
     def bytes_read(self) -> int:
@@ -85,17 +108,16 @@ class Plan:
             reads += f"; up to {self.reads_with_cleaning} if there are flaws to mend"
         peak, limit = format_bytes(self.peak_memory), format_bytes(self.memory_limit)
         cores = "1 core" if self.cores == 1 else f"{self.cores:,} cores"
+        checks = f"halves, and a search for flaws in {format_bytes(self.search_memory)}"
         rows = [
             ("data", f"({shape}), {format_bytes(self.nbytes)} in {chunks}"),
             ("strategy", self.strategy),
             ("reads", reads),
-            (
-                "checks",
-                "halves and flaws" if self.checks else "none: no samples, or too little memory",
-            ),
+            ("checks", checks if self.checks else "none, since there are no samples"),
             ("tasks", f"{self.tasks:,} that read and sum, and more that merge the sums"),
             ("memory per task", f"{peak} at peak, of {limit} allowed"),
             ("time to read", f"about {_rounded(self.pass_seconds)} on {cores}, with the sums"),
+            *((f"step {number}", str(step)) for number, step in enumerate(self.steps, 1)),
         ]
         rows = rows if self.reads else []
         for mode, need in self.solve_memory.items():
@@ -122,36 +144,41 @@ def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, i
     return {mode: solvers.solve_bytes(method, size) for mode, size in sizes.items()}
 
 
-def describe_plan(passes: CovariancePasses, method: str) -> Plan:
-    local, grams = plan_local(passes), passes.gram_sweeps if passes.settings.modes else ()
-    later = grams + tuple(sweep for each in local for sweep in each.sweeps)
-    source, sweeps = passes.stream.source, passes.mean_sweeps + later
-    peak = max([passes.peak_bytes, *(each.peak_bytes for each in local)])
-    reads = sum(sweep.reads for sweep in sweeps)
-    first = sum(sweep.reads for sweep in passes.mean_sweeps or passes.gram_sweeps)
-    mended = first + 1 + sum(sweep.reads for sweep in later)  # the fit takes one
-    strategy = "slabs" if len(passes.gram_sweeps) == 1 else "panels"
+def describe_plan(request: Request) -> Plan:
+    steps, stream, method = planned_steps(request), request.stream, request.options.method
+    source, peak = stream.source, peak_bytes(steps)
+    # A refinement is counted whole, since it seldom stops short.
+    expected = [step for step in steps if step.only_if in ((), (GAIN,))]
+
+    def reads_if(*conditions: str) -> int:
+        return sum(s.reads for s in steps if s in expected or set(s.only_if) & set(conditions))
+
+    preparation = Preparation(request)
+    sweeps = preparation.gram_sweeps
+    strategy = "slabs" if len(sweeps) == 1 else "panels"
     cores = CPU_COUNT if source.in_memory else count_cores()
-    seconds = pass_seconds(sweeps, source.dtype.itemsize * (not source.in_memory), cores)
-    for each in local:
-        seconds += each.operations / operations_per_second() / min(cores, each.screening_tasks)
+    local = plan_local(preparation)
     return Plan(
         source=source.origin,
         sizes=source.sizes,
         chunks=math.prod(map(len, source.chunks or ())),
         nbytes=source.nbytes,
         strategy="pairs" if any(sweep.paired is not None for sweep in sweeps) else strategy,
-        reads=reads,
-        reads_with_gaps=reads * (2 if passes.settings.center and not passes.mean_sweeps else 1),
-        reads_with_cleaning=mended if passes.cleaning.may_change_data else reads,
-        checks=passes.checks,
-        pass_seconds=seconds,
+        reads=reads_if(),
+        reads_with_gaps=reads_if(GAPS),
+        reads_with_cleaning=reads_if(FLAWS),
+        checks=request.checks,
+        search_memory=SEARCH_COPIES * preparation.inspection.probe_bytes[0]
+        if request.checks
+        else 0,
+        pass_seconds=sum(step_seconds(step, cores) for step in expected),
         cores=cores,
-        tasks=sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps),
+        tasks=sum(step.tasks for step in expected),
         peak_memory=peak,
-        memory_limit=max(passes.stream.budget, peak),
+        memory_limit=max(stream.budget, peak),
         method=method,
-        solve_memory=solve_memory(passes.mode_sizes, method)
+        solve_memory=solve_memory(request.mode_sizes, method)
         | {each.mode: BYTES_PER_NODE * each.size for each in local},
         screening_tasks={each.mode: each.screening_tasks for each in local},
+        steps=tuple(PlannedStep(s.name, s.reads, s.tasks, " or ".join(s.only_if)) for s in steps),
     )

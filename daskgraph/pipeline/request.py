@@ -1,282 +1,199 @@
-"""A call's arguments, checked against its source and planned. Nothing here reads values."""
+"""Open a call's source, and check its options against it. Nothing here reads values."""
 
-import difflib
-import enum
-import hashlib
+import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
+import pandas as pd
+import xarray as xr
 
-from daskgraph import solvers
-from daskgraph.cleaning.options import (
-    Clean,
-    Cleaning,
-    Periods,
-    Regressors,
-    parse_clean,
-    removes_drivers,
-)
-from daskgraph.covariance import planning
-from daskgraph.covariance.merging import BLOCKS, CLEANED_AS_A_WHOLE
-from daskgraph.covariance.passes import CovariancePasses
-from daskgraph.covariance.settings import Settings, check_samples, choose_settings
-from daskgraph.covariance.statistics import Statistics
-from daskgraph.errors import InputError, InputTypeError, LimitError, listing, unknown_name
-from daskgraph.labels import plain
-from daskgraph.pipeline import large_modes
-from daskgraph.pipeline.refining import check_refine
-from daskgraph.pipeline.solve_tasks import Learner
-from daskgraph.runtime.scheduler import warn
-from daskgraph.sources.fingerprint import as_in_format_1, fingerprint
+from daskgraph.cleaning.cycles import MOST_CYCLES
+from daskgraph.cleaning.options import Cleaning, frequencies_of, parse_clean, regressors_of
+from daskgraph.covariance.merging import BLOCKS
+from daskgraph.covariance.settings import Settings
+from daskgraph.errors import InputError, InputTypeError, listing, parse_size
+from daskgraph.pipeline import route
+from daskgraph.pipeline.options import REQUIRED, Options
+from daskgraph.pipeline.resuming import Begun
+from daskgraph.pipeline.route import Goal
+from daskgraph.runtime.scheduler import memory_per_task, warn
+from daskgraph.sources.fingerprint import as_in_format_1
+from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.joining.units import mixed_units
-from daskgraph.sources.lazy_array import Dims, Source, as_names, find_dims
+from daskgraph.sources.lazy_array import Source, as_names, find_dims
 from daskgraph.sources.opening import open_source
-from daskgraph.sources.stacking import Stack, resolve_stack, stacked
-from daskgraph.storage.location import Location, PathLike
-from daskgraph.streaming.checkpoint import Checkpoint, read_manifest
-from daskgraph.streaming.engine import Stream, parse_budget
-from daskgraph.streaming.grouping import group_samples
-
-MAX_NODES = 10_000
-_GRAM_COPIES = 4
-_RESAMPLES = 50
+from daskgraph.sources.ordering import reordered, time_dimension, time_order
+from daskgraph.sources.stacking import resolve_stack, stacked, stacked_sizes
+from daskgraph.streaming.engine import Stream
+from daskgraph.streaming.grouping import Grouping
+from daskgraph.streaming.timeline import Timeline
 
 
-class _Required(enum.Enum):
-    REQUIRED = enum.auto()
-
-    def __repr__(self) -> str:
-        return "<required for data>"
-
-
-REQUIRED = _Required.REQUIRED  # None cannot be the default, since it means a single tensor
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Request:
-    """The arguments that the public functions share, under the same names."""
+    """A call with its source opened. `memory.fit_to_memory` settles how it is read."""
 
-    sample_dims: Dims = REQUIRED
-    variable: Any = None
-    modes: Dims = None
-    stack: Stack | None = None
-    center: bool = True
-    standardize: bool = False
-    clean: Clean = False
-    periods: Periods = None
-    regressors: Regressors = None
-    memory_limit: int | str | None = None
-    max_nodes: int | None = None
-    storage_options: Mapping[str, Any] | None = None
-    checkpoint: PathLike | None = None
-    progress: bool | None = None
-    blocks: int | None = None
-    by: Any = None
-    method: str | None = None  # None if only covariances are wanted
-    options: Mapping[str, Any] = field(default_factory=dict)
-    refine: bool = False
-    stability: bool | int = False
+    options: Options
+    goal: Goal
+    stream: Stream
+    settings: Settings
+    cleaning: Cleaning
+    begun: Begun
+    most_cycles: int = MOST_CYCLES  # whose fit there is room for
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Request":
-        """Take a public function's `locals()`, and check what can be checked without a source."""
-        request = cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-        if "method" in arguments:
-            try:
-                solvers.check_method(arguments["method"], request.options)
-            except KeyError:
-                for name in request.options:  # a misspelt argument arrives as a method's option
-                    if name not in arguments and difflib.get_close_matches(name, arguments, 1, 0.7):
-                        raise unknown_name("argument", name, arguments) from None
-                raise
-        parse_clean(request.clean)
-        check_refine(request.refine, str(request.method))
-        stability = request.stability
-        if not isinstance(stability, int | np.integer | np.bool_) or stability < 0:
-            raise InputError(f"stability={stability!r} must be True, or a number of resamples.")
-        return replace(request, blocks=BLOCKS) if stability else request
-
-    def plan_passes(self, data: Any, is_addition: bool = False) -> CovariancePasses:
-        samples = [] if self.sample_dims is REQUIRED else as_names(self.sample_dims)
-        budget = parse_budget(self.memory_limit)
-        source = open_source(
-            data,
-            variable=self.variable,
-            sample_dims=samples,
-            storage_options=self.storage_options,
-            by=self.by,
-            budget=budget,
-        )
-        if self.sample_dims is REQUIRED:
+    def open(cls, data: object, options: Options, goal: Goal) -> "Request":
+        source, begun, room = open_data(data, options), Begun.of(options), room_of(options)
+        if options.sample_dims is REQUIRED:
             raise InputTypeError(
                 "sample_dims is required: name the dimensions that hold repeated observations, "
                 f"from {listing(source.dims)}, or pass sample_dims=None for a single tensor."
             )
-        manifest = read_manifest(self._folder) if self._folder else {}
-        if manifest.get("format_version") == 1 and "covariances" in manifest:
-            source = as_in_format_1(source, manifest["covariances"]["dtype"])
-        if not self.standardize:
+        if begun.is_format_1:
+            source = as_in_format_1(source, begun.work["dtype"])
+        if not options.standardize:
             warn(mixed_units(source.coords))
-        modes = self.modes
-        if stack := resolve_stack(source, self.stack, samples):
-            samples = list(source.find_dims(samples))  # stacking changes the axes' numbers
-            if modes is not None:
-                modes = [m if m in stack else source.find_dims([m])[0] for m in as_names(modes)]
-            source = stacked(source, stack, budget)
-        settings = choose_settings(source, samples, modes, self.center, self.standardize)
-        settings = replace(settings, stack=stack)
-        if not is_addition:
-            check_samples(source, settings)
-        settings = self._with_local_modes(source, settings)
-        grouping = group_samples(source, settings.sample_dims, self.by, self.blocks)
-        stream = Stream(source, settings.sample_dims, budget, self.progress, grouping, room=budget)
-        cleaning = Cleaning.of(stream, self.clean, self.periods, self.regressors)
-        if cleaning.may_change_data and is_addition:
-            raise InputError(f"Samples that are added cannot be cleaned. {CLEANED_AS_A_WHOLE}")
-        if cleaning.may_change_data and not settings.center:
-            raise InputError("Cleaning works from each cell's level, so it needs center=True.")
-        # The same budget cuts the same pieces, however many workers there are now.
-        earlier = manifest.get("budget")
-        if self.memory_limit is not None:
-            passes = planning.within_budget(stream, settings, cleaning)
-        elif isinstance(earlier, int) and earlier <= 2 * budget:
-            stream = replace(stream, budget=earlier, room=max(budget, 2 * earlier))
-            passes = planning.within_budget(stream, settings, cleaning)
-        elif settings.local_modes:
-            stream = replace(stream, budget=min(budget, large_modes.ample_budget(stream)))
-            passes = planning.within_budget(stream, settings, cleaning)
-        else:
-            passes = planning.modestly(stream, settings, cleaning)
-        # Work that was begun without the checks, as in format 1, is finished without them.
-        if cleaning.may_change_data or "checks" in manifest.get("covariances", ["checks"]):
-            passes = planning.with_checks(passes)
-        peaks = (local.peak_bytes for local in large_modes.plan_local(passes))
-        stream.check_workers(max([passes.peak_bytes, *peaks]))
-        return passes
-
-    def _with_local_modes(self, source: Source, settings: Settings) -> Settings:
-        """Set apart the modes that are learned without a covariance, and check every size."""
-        local = large_modes.choose(source, settings, self.method, bool(self.max_nodes))
-        begun = read_manifest(self._folder).get("covariances") if self._folder and local else None
-        if begun and "local_modes" not in begun and self.method == "auto":
-            local = ()  # the checkpoint has covariances of these modes, which are finished
-        steps = parse_clean(self.clean)[1]
-        if obstacle := large_modes.obstacle(settings, self.stability, self.refine, steps):
-            self.check_sizes({mode: source.sizes[mode] for mode in local}, obstacle=obstacle)
-            local = ()
-        modes = tuple(mode for mode in settings.modes if mode not in local)
-        self.check_sizes({mode: source.sizes[mode] for mode in modes})
-        self.check_sizes({mode: source.sizes[mode] for mode in local}, streamed=True)
-        return replace(settings, modes=modes, local_modes=local)
-
-    def sizes_in(self, statistics: Statistics) -> dict[Hashable, int]:
-        """Return the sizes of the modes to solve, refusing options that came too late to apply."""
-        scope, settings = statistics.scope, statistics.scope.settings
-        automatic, steps = parse_clean(self.clean)
-        was = statistics.cleaning.get("clean", [])
-        differs = (
-            was is not True if automatic else not {*steps} <= {"drivers", *parse_clean(was)[1]}
-        )
-        if differs or self.periods is not None or self.regressors is not None:
-            raise InputError(
-                "Cleaning works on the samples, which covariances no longer have. Pass clean=, "
-                'periods= and regressors= to mode_covariances. Only clean=["drivers"] works here.'
-            )
-
-        if self.refine:
-            raise InputError(
-                "refine=True reads the data again, so it cannot work from covariances. Learn from "
-                "the data, or leave refine out."
-            )
-
-        def named(dims: Dims) -> list[Hashable]:
-            return list(find_dims(dims, scope.dims)) if scope.dims else as_names(dims)
-
-        other_samples = self.sample_dims is not REQUIRED and (
-            set(named(self.sample_dims)) != set(settings.sample_dims)
-        )
-        for name, conflicts in [
-            ("sample_dims", other_samples),
-            ("stack", bool(self.stack) and plain(self.stack) != plain(settings.stack)),
-            ("center", settings.center and not self.center),
-            ("standardize", self.standardize and not settings.standardize),
-        ]:
-            if conflicts:
-                raise InputError(
-                    f"These covariances were computed with {name}={getattr(settings, name)!r}, "
-                    f"which cannot be changed now. Pass {name} to mode_covariances instead."
-                )
-        if self.variable is not None and scope.variable not in (
-            None,
-            str(self.variable),
-            self.variable,
-        ):
-            raise unknown_name("variable", self.variable, [scope.variable])
-        chosen = list(settings.modes) if self.modes is None else named(self.modes)
-        for mode in chosen or [None]:
-            if mode not in settings.modes:
-                raise unknown_name("mode", mode, settings.modes)
-        sizes = {mode: scope.sizes[mode] for mode in settings.modes if mode in chosen}
-        self.check_sizes(sizes)
-        return sizes
-
-    def check_sizes(
-        self, sizes: Mapping[Hashable, int], streamed: bool = False, obstacle: str | None = None
-    ) -> None:
-        """Refuse a mode that is too large to solve by the method, or without one, to hold.
-
-        `obstacle` says why the local solve cannot stream a mode that it otherwise would.
-        """
-        if not isinstance(self.max_nodes, int | float | np.integer | None):
-            raise InputTypeError(f"max_nodes={self.max_nodes!r} must be a number, such as 20_000.")
-        if self.max_nodes is not None and not self.max_nodes >= 0:  # NaN would lift every limit
-            raise InputError(f"max_nodes={self.max_nodes!r} must be positive, such as 20_000.")
-        method = self.method
-        mode, size = max(sizes.items(), key=lambda item: item[1], default=(None, 0))
-        usual = solvers.max_nodes(method) if method else MAX_NODES
-        if size > (limit := self.max_nodes or (large_modes.MAX_NODES if streamed else usual)):
-            needed = solvers.solve_bytes(method, size) if method else _GRAM_COPIES * 8 * size**2
-            needed = large_modes.BYTES_PER_NODE * size if streamed else needed
-            local = obstacle or 'For a sparse graph of so many nodes, pass method="local" to learn.'
-            raise LimitError(
-                f"The mode {mode!r} has {size:,} nodes, over the limit of {limit:,}, and would "
-                f"need about {format_bytes(needed)} of memory. If it holds repeated observations, "
-                f"add it to sample_dims. {'' if streamed else local + ' '}Otherwise coarsen it, "
-                f"leave it out of modes, or raise the limit with max_nodes={size}."
-            )
-
-    def with_checkpoint(self, passes: CovariancePasses) -> CovariancePasses:
-        """Claim the checkpoint for these data and options, or refuse if it is for others."""
-        if self._folder is None:
-            return passes
-        stream, grouping = passes.stream, passes.stream.grouping
-        labels = None if grouping.labels is None else hashlib.sha256(grouping.labels.tobytes())
-        work = fingerprint(stream.source) | passes.settings.describe()
-        work["groups' and blocks' fingerprint"] = (
-            labels and f"{grouping.blocks} {labels.hexdigest()}"
-        )
-        if passes.checks:  # which format 1 did not have
-            work |= {"checks": True} | passes.cleaning.describe()
-        if passes.cleaning.may_change_data:
-            work["cycles that the memory has room for"] = passes.inspection.fit[0]
-        checkpoint = Checkpoint.claim(self._folder, "covariances", work, stream.budget)
-        return replace(passes, stream=replace(stream, checkpoint=checkpoint))
-
-    def learner(self) -> Learner:
-        """Call this after `with_checkpoint`, so that a refusal of the data records no method."""
-        is_flag = isinstance(self.stability, bool | np.bool_)
-        resamples = _RESAMPLES * bool(self.stability) if is_flag else int(self.stability)
-        learner = Learner(str(self.method), self.options, resamples, removes_drivers(self.clean))
-        learner = replace(learner, progress=self.progress)
-        if self._folder is None:
-            return learner
-        checkpoint = Checkpoint.claim(self._folder, "graphs", learner.describe())
-        return replace(learner, checkpoint=checkpoint)
+        settings = _settings(source, options, goal, begun)
+        source = stacked(source, settings.stack, room)
+        stream, regressors = _in_time_order(source, settings, options, room, begun.is_older)
+        frequencies = frequencies_of(options.periods, stream.timeline)
+        cleaning = Cleaning(*parse_clean(options.clean), frequencies, regressors)
+        return cls(options, goal, stream, settings, cleaning, begun)
 
     @property
-    def _folder(self) -> Location | None:
-        path = self.checkpoint
-        return None if path is None else Location.parse(path, self.storage_options)
+    def mode_sizes(self) -> dict[Hashable, int]:
+        """The sizes of the modes that get a covariance."""
+        return {mode: self.stream.source.sizes[mode] for mode in self.settings.modes}
+
+    @property
+    def checks(self) -> bool:
+        """Whether the halves are kept, and flaws are looked for."""
+        is_wanted = self.goal != "prepared data" and not self.begun.lacks_checks
+        return bool(self.stream.sample_dims) and (is_wanted or self.cleaning.may_change_data)
+
+    def with_stream(self, **changes: Any) -> "Request":
+        return replace(self, stream=replace(self.stream, **changes))
+
+    def with_checkpoint(self) -> "Request":
+        options = self.settings.describe() | (self.cleaning.describe() if self.checks else {})
+        return self.with_stream(checkpoint=self.begun.claim(self.stream, options))
+
+
+def room_of(options: Options) -> int:
+    """Return the bytes that one task may use: by default, as many as it can be given."""
+    return memory_per_task() if options.memory_limit is None else parse_size(options.memory_limit)
+
+
+def open_data(data: object, options: Options) -> Source:
+    return open_source(
+        data,
+        variable=options.variable,
+        sample_dims=None if options.sample_dims is REQUIRED else options.sample_dims,
+        storage_options=options.storage_options,
+        labelling=[options.by, options.independent],
+        budget=room_of(options),
+    )
+
+
+def _settings(source: Source, options: Options, goal: Goal, begun: Begun) -> Settings:
+    """Name the dimensions' roles and choose the route, before stacking builds any labels."""
+    samples = source.find_dims(options.sample_dims)
+    stack = resolve_stack(source, options.stack, samples)
+    sizes = stacked_sizes(source.sizes, stack)
+    modes = tuple(dim for dim in sizes if dim not in samples)
+    if options.modes is not None:  # an axis is numbered as it was before stacking
+        named = [m if m in stack else source.find_dims([m])[0] for m in as_names(options.modes)]
+        modes = find_dims(named, list(sizes))
+    _check_dimensions(sizes, samples, modes, options)
+    # A checkpoint that holds covariances of all modes is finished with them.
+    may_stream = not begun.work or "local_modes" in begun.work or options.method == "local"
+    local = route.local_modes(modes, sizes, source.coords, options, goal, may_stream)
+    independent = options.independent
+    if isinstance(independent, int | np.integer):
+        (independent,) = source.find_dims([independent])
+    dense = tuple(mode for mode in modes if mode not in local)
+    center, standardize = bool(options.center), bool(options.standardize)
+    return Settings(samples, dense, center, standardize, stack, local, independent)
+
+
+def _check_dimensions(
+    sizes: Mapping[Hashable, int], samples: tuple, modes: tuple, options: Options
+) -> None:
+    if both := [dim for dim in modes if dim in samples]:
+        raise InputError(f"{listing(both)} cannot be both a mode and a sample dimension. Pick one.")
+    if not modes:
+        raise InputError(
+            f"No dimension is left to learn a graph for: the data have {listing(sizes)}. "
+            "Leave at least one out of sample_dims, and in modes."
+        )
+    if empty := [dim for dim, size in sizes.items() if not size]:
+        lacking = "samples" if empty[0] in samples else "nodes"
+        raise InputError(
+            f"The dimension {empty[0]!r} has length 0, so there are no {lacking}. "
+            "Check the selection that made the data, such as the order of a slice's bounds."
+        )
+    is_one = samples and math.prod(sizes[dim] for dim in samples) == 1
+    if is_one and options.add_to is None and (options.center or options.standardize):
+        raise InputError(
+            f"There is one sample along {listing(samples)}, so no cell varies about "
+            "its mean. For a single tensor, drop that dimension and pass sample_dims=None."
+        )
+
+
+def _in_time_order(
+    source: Source, settings: Settings, options: Options, room: int, as_stored: bool
+) -> tuple[Stream, xr.Variable | None]:
+    """Put the samples in order, with all that was given for each. Returns the regressors too."""
+    sizes = {dim: source.sizes[dim] for dim in settings.sample_dims}
+    members = _members(source, settings.independent, sizes)
+    key = None if options.by is None else group_key(source.coords, options.by, sizes)
+    given = {"members": members, "groups": None if key is None else key.variable}
+    if options.regressors is not None:
+        given["regressors"] = regressors_of(options.regressors, source, sizes)
+
+    others = {dim: n for dim, n in sizes.items() if dim != settings.independent}
+    time = time_dimension(source.coords, others or sizes)
+    along_time = members.values if members is not None and members.dims == (time,) else None
+    order = None if as_stored or not sizes else time_order(source.coords, time, along_time)
+    if order is not None:
+        source = reordered(source, time, order, room)
+        given = {
+            name: values if values is None else values.isel({time: order}, missing_dims="ignore")
+            for name, values in given.items()
+        }
+
+    members, groups = given["members"], given["groups"]
+    numbers = None if members is None else members.set_dims(list(sizes)).values
+    timeline = Timeline.of(source.coords, sizes, time, numbers, as_stored)
+    if key is not None and groups is not None:
+        key = xr.DataArray(groups.set_dims(sizes), name=key.name)
+    grouping = Grouping.of(timeline, key)
+    if options.stability or options.blocks:
+        grouping = grouping.for_resampling(int(options.blocks or BLOCKS))
+    stream = Stream(source, settings.sample_dims, timeline, grouping, room, room, options.progress)
+    return replace(stream, groups_a_round=len(grouping.values)), given.get("regressors")
+
+
+def _members(source: Source, name: Hashable, sizes: Mapping[Hashable, int]) -> xr.Variable | None:
+    """Number the independent members from 0, along the sample dimensions that they differ on."""
+    if name is None:
+        return None
+    if name in sizes and name not in source.coords:
+        labels = xr.Variable([name], np.arange(sizes[name]))
+    elif name in source.dims and name not in sizes:
+        raise InputError(f"independent={name!r} is not among the samples. Add it to sample_dims.")
+    else:
+        labels = group_key(source.coords, name, sizes).variable
+    numbers, distinct = pd.factorize(labels.values.ravel(), sort=True)
+    if (numbers < 0).any():
+        raise InputError(
+            f"Some samples have no {name!r}, so they are of no independent member. Leave them out."
+        )
+    if len(distinct) == math.prod(sizes.values()):
+        raise InputError(
+            f"Each member of {name!r} is one sample, so nothing would be left once it was centred "
+            "on its own mean. Leave independent out."
+        )
+    return xr.Variable(labels.dims, numbers.reshape(labels.shape))

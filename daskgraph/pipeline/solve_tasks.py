@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,18 +15,20 @@ from dask.typing import Key
 from daskgraph import solvers
 from daskgraph.cleaning.options import removes_drivers
 from daskgraph.covariance.flaws import flaws_of
-from daskgraph.covariance.statistics import halves_of, normalised
+from daskgraph.covariance.statistics import Statistics, halves_of, normalised
 from daskgraph.covariance.sums import Array, GramSums
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import label_text, plain
+from daskgraph.pipeline.options import Options
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.graph_format import restore_diagnostics
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.progress import show_effort
-from daskgraph.runtime.scheduler import cores_for_solves, named_task
+from daskgraph.runtime.scheduler import cores_for_solves, named_task, run
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.solvers import ModeInput
+from daskgraph.storage.location import Location
 from daskgraph.streaming.checkpoint import Checkpoint
 
 _THREADED_NODES = 200  # below this, BLAS threads cost more than they save
@@ -47,6 +49,24 @@ class Learner:
     checkpoint: Checkpoint | None = None
     progress: bool | None = None
 
+    @classmethod
+    def of(cls, options: Options, folder: Location | None = None) -> "Learner":
+        """Give a checkpoint's `folder` only once the data have claimed it, or else none is used."""
+        how = options.method, options.of_method, options.resamples, removes_drivers(options.clean)
+        learner = cls(*how, progress=options.progress)
+        checkpoint = Checkpoint.claim(folder, "graphs", learner.describe()) if folder else None
+        return dataclasses.replace(learner, checkpoint=checkpoint)
+
+    def solve_now(self, each: Iterable[Statistics], title: str) -> list[FactorGraphs]:
+        """Solve the modes of all these statistics side by side."""
+        every = [ModeCovariances(statistics) for statistics in each]
+        built = [
+            self.build(own, {mode: own._statistics.scope.sizes[mode] for mode in own})
+            for own in every
+        ]
+        together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
+        return list(run(together, [key for _, keys in built for key in keys], title, self.progress))
+
     def describe(self) -> dict[str, Any]:
         found = {"method": self.method, "options": plain(self.options), "resamples": self.resamples}
         return found | ({"removes_drivers": True} if self.removes_drivers else {})
@@ -56,7 +76,7 @@ class Learner:
     ) -> tuple[Delayed, list[Key]]:
         """Return the graphs of the modes in `sizes`, lazily, and the keys of the solves."""
         modes = list(sizes)
-        units = [modes] if solvers.is_joint(self.method) else [[mode] for mode in modes]
+        units = [modes] if solvers.is_joint(self.method) and modes else [[mode] for mode in modes]
         every, step = range(self.resamples), _RESAMPLES_PER_TASK
         runs = [every[start : start + step] for start in every[::step]]
         large = [max(sizes[mode] for mode in unit) >= _THREADED_NODES for unit in units]
@@ -131,7 +151,7 @@ class Learner:
     def assemble(
         self, covariances: ModeCovariances, units: Sequence[Sequence[Hashable]], *results: Any
     ) -> FactorGraphs:
-        graphs, each = [], len(results) // len(units)
+        graphs, each = [], len(results) // max(len(units), 1)
         for number, unit in enumerate(units):
             solutions, *counts = results[number * each : (number + 1) * each]
             for n, mode in enumerate(unit):
@@ -152,7 +172,7 @@ class Learner:
                 f"drivers: a few signals that all nodes share were set aside for {listing(driven)}"
             )
             provenance["cleaned"] = [*provenance.get("cleaned", ()), done]
-        return FactorGraphs(graphs, provenance)
+        return FactorGraphs(graphs, provenance, covariances._statistics.regressors)
 
 
 def _identity(mode: ModeInput) -> list[Any]:

@@ -3,13 +3,12 @@
 import functools
 import math
 import time
-from collections.abc import Sequence
 
 import numpy as np
 
+from daskgraph.pipeline.step import Step
 from daskgraph.runtime.syrk import add_to_upper
 from daskgraph.runtime.threads import blas_threads
-from daskgraph.streaming.sweep import Sweep
 
 # Besides its products, a value takes as long as this many operations of BLAS each time it is read.
 _CENTRING_A_VALUE, _DECOMPRESSING_A_BYTE = 90, 30
@@ -27,16 +26,19 @@ def operations_per_second() -> float:
     return len(rows) * rows.size / min(times)
 
 
-def pass_seconds(sweeps: Sequence[Sweep], stored_itemsize: int, cores: int) -> float:
-    """Return the time on `cores` like this machine's, if the store keeps up with them.
-
-    `stored_itemsize` is zero for values that are already in memory.
-    """
-    operations = 0
-    for sweep in sweeps:
-        values = math.prod(edges[-1] for edges in sweep.slab_edges) * sweep.reads
+def step_seconds(step: Step, cores: int) -> float:
+    """Return the time on `cores` like this machine's, if the store keeps up with them."""
+    if step.stream is None:
+        return 0.0
+    source, operations = step.stream.source, 0
+    reading = _CENTRING_A_VALUE + _DECOMPRESSING_A_BYTE * source.dtype.itemsize * (
+        not source.in_memory
+    )
+    for sweep in step.sweeps:
         region = next(sweep.regions()).shape
         nodes = sum(region[mode] for mode in sweep.modes) * sweep.has_grams
-        operations += values * (nodes + _CENTRING_A_VALUE + _DECOMPRESSING_A_BYTE * stored_itemsize)
-    tasks = sum(sweep.n_regions * len(sweep.runs()) for sweep in sweeps)
-    return operations / operations_per_second() / tasks * math.ceil(tasks / cores)
+        operations += (
+            math.prod(source.shape) * sweep.reads * (nodes + reading * step.stream.n_rounds)
+        )
+    waves = math.ceil(step.tasks / cores)
+    return (operations * waves / step.tasks + step.operations / cores) / operations_per_second()

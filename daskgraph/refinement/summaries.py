@@ -1,7 +1,7 @@
 """What the two reads of a refinement sum, with each mode in a basis of its frequencies."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from daskgraph.covariance.sums import mode_gram
 from daskgraph.streaming.batches import Array, Indices, Scratch, by_sample, zero_gaps
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Region, Sweep
+from daskgraph.streaming.timeline import Timeline
 
 ByAxis = Mapping[int, Array]  # an array for each mode, by its axis among the cells, in their order
 Sums = dict[Any, Any]
@@ -31,12 +32,14 @@ class Survey(Summary):
 
     bases: Mapping[int, ByAxis]  # for each group
     shares: Mapping[int, float]
+    timelines: Sequence[Timeline]
     name: str = "survey"
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         if group not in self.bases:
             return _Ignorer()
-        return _Surveyor(_Rotation(self.bases[group], region.shape, scratch), self.shares[group])
+        rotation = _Rotation(self.bases[group], region.shape, scratch)
+        return _Surveyor(rotation, self.shares[group], self.timelines[group])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +130,8 @@ class _Ignorer:
 
 
 class _Surveyor:
-    def __init__(self, rotation: _Rotation, share: float) -> None:
-        self.rotation, self.share = rotation, share
+    def __init__(self, rotation: _Rotation, share: float, timeline: Timeline) -> None:
+        self.rotation, self.share, self.timeline = rotation, share, timeline
         self.sums: Sums = {f"gram {a}": np.zeros((len(b),) * 2) for a, b in rotation.bases.items()}
         self.sums["squares"] = np.zeros([basis.shape[1] for basis in rotation.bases.values()])
 
@@ -141,7 +144,7 @@ class _Surveyor:
             self.sums[f"gram {axis}"] += mode_gram(
                 np.einsum(values, every, [axis + 1, *repeats]), 0
             )
-        chosen = samples * _GOLDEN % 1 < self.share
+        chosen = self.timeline.turn(samples) * _GOLDEN % 1 < self.share
         if chosen.any():
             rotated, unit, _ = rotation.apply(values if chosen.all() else values[chosen])
             self.sums["squares"] += rotation.squares(rotated, unit)

@@ -13,6 +13,7 @@ from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import CellSums, GramSums
 from daskgraph.flaws import Flaw
 from daskgraph.labels import decode_labels, labelled_group, storage_name
+from daskgraph.results.graph_format import regressors_group, saved_regressors
 
 _SUMS = "~sums"  # no dimension's stored name can be this
 
@@ -61,6 +62,7 @@ def encode(
             "cleaning": dict(statistics.cleaning),
         },
     )
+    groups |= regressors_group(statistics.regressors)
     return {"cells": [[str(dim), size] for dim, size in scope.sizes.items()]}, groups
 
 
@@ -79,6 +81,7 @@ def decode(tree: xr.DataTree) -> Statistics:
             attrs["center"],
             attrs["standardize"],
             attrs.get("stack", {}),
+            independent=attrs.get("independent"),
         ),
         dims=tuple(sums.attrs.get("dims", bare if {*bare} == {*sizes, *samples} else ())),
         sizes=sizes,
@@ -129,6 +132,7 @@ def decode(tree: xr.DataTree) -> Statistics:
         runs("half", sums.attrs.get("halves", 0)),
         {mode: tuple(Flaw(**fields) for fields in each) for mode, each in flaws.items()},
         cleaning,
+        regressors=saved_regressors(tree),
         parts=sums.attrs.get("parts", 1),
         between_parts=by_axis("between_parts"),
     )

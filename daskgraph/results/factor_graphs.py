@@ -28,7 +28,13 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
     data's dimensions: `graphs["station"]` is the graph of the stations.
     """
 
-    def __init__(self, graphs: Iterable[FactorGraph], provenance: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        graphs: Iterable[FactorGraph],
+        provenance: Mapping[str, Any],
+        _regressors: xr.Variable | None = None,
+    ) -> None:
+        self._regressors = _regressors
         self._graphs = {graph.mode: graph for graph in graphs}
         self._provenance = dict(provenance)
 
@@ -121,6 +127,7 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
         attrs, groups = graph_format.encode(list(self.values()), self._provenance)
+        groups |= graph_format.regressors_group(self._regressors)
         write_tree(Location.parse(path, storage_options), "graphs", attrs, groups, overwrite)
 
     def _subject(self) -> str:

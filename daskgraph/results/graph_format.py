@@ -20,6 +20,7 @@ from daskgraph.solvers import Diagnostics
 from daskgraph.sparse_matrices import lazy_dense, stored_sparse
 
 _ENVELOPE = ("daskgraph_format", "format_version")
+_REGRESSORS = "~regressors"  # no mode's stored name can be this
 _COLUMNS = ("source", "target", "value")
 
 
@@ -52,6 +53,20 @@ def decode(tree: xr.DataTree) -> tuple[list[FactorGraph], dict[str, Any]]:
     """Undo `encode`."""
     graphs = [_graph(tree[storage_name(mode)].to_dataset(), mode) for mode in tree.attrs["modes"]]
     return graphs, {str(key): value for key, value in tree.attrs.items() if key not in _ENVELOPE}
+
+
+def regressors_group(regressors: xr.Variable | None) -> dict[str, xr.Dataset]:
+    """Keep the regressors, without which the data could not be cleaned alike again."""
+    if regressors is None:
+        return {}
+    axes = [f"axis_{axis}" for axis in range(regressors.ndim)]
+    dims = {"dims": list(map(str, regressors.dims))}
+    return {_REGRESSORS: xr.Dataset({"regressors": (axes, regressors.values)}, attrs=dims)}
+
+
+def saved_regressors(tree: xr.DataTree) -> xr.Variable | None:
+    group = tree.children.get(_REGRESSORS)
+    return None if group is None else xr.Variable(group.attrs["dims"], group["regressors"].values)
 
 
 def _graph(group: xr.Dataset, mode: str) -> FactorGraph:

@@ -30,6 +30,7 @@ class Source:
     units: str | None = None
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
     annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
+    fetches: float = 1.0  # of each stored chunk, to read each of `chunks` once
     zeros_are_masked: bool = False
     decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
 

@@ -36,19 +36,19 @@ def open_source(
     variable: Variables = None,
     sample_dims: Dims = None,
     storage_options: Mapping[str, Any] | None = None,
-    by: Any = None,
+    labelling: Sequence[Any] = (),
     budget: int | None = None,
 ) -> Source:
     """Open any source. Only a table's values are read, and only if they fit the `budget`.
 
-    `sample_dims` helps to find the variable, and the dimension along which files follow on. If `by`
-    names a variable or a column, that becomes a coordinate.
+    `sample_dims` helps to find the variable, and the dimension along which files follow on.
+    Variables or columns that `labelling` names become coordinates.
     """
     if isinstance(source, Source):
         return source
-    by = by if isinstance(by, Hashable) else None
+    names = [name for name in labelling if name is not None and isinstance(name, Hashable)]
     variable = _checked(variable, source)
-    choice = Choice(variable, as_names(sample_dims), by, budget or memory_per_task())
+    choice = Choice(variable, as_names(sample_dims), names, budget or memory_per_task())
     opened = _open(source, choice, storage_options)
     is_list = isinstance(variable, list)
     return replace(opened, name=list(map(str, choice.variables))) if is_list else opened

@@ -46,6 +46,17 @@ def resolve_stack(source: Source, stack: Stack | None, sample_dims: Dims = None)
     return found
 
 
+def stacked_sizes(sizes: Mapping[Hashable, int], stack: Stack) -> dict[Hashable, int]:
+    """The sizes that `stacked` would give."""
+    modes, merged = (
+        {dim: mode for mode, dims in stack.items() for dim in dims},
+        dict[Hashable, int](),
+    )
+    for dim, size in sizes.items():
+        merged[modes.get(dim, dim)] = merged.get(modes.get(dim, dim), 1) * size
+    return merged
+
+
 def stacked(source: Source, stack: Stack, budget: int) -> Source:
     """Make one dimension of each entry of `stack`, with its cells in the order of xarray's `stack`.
 

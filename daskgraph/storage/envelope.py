@@ -25,7 +25,7 @@ from daskgraph.storage.revisions import (
 )
 from daskgraph.version import __version__
 
-FORMAT_VERSIONS = {"graphs": 2, "covariances": 2, "checkpoint": 2}
+FORMAT_VERSIONS = {"graphs": 3, "covariances": 3, "checkpoint": 3}
 
 
 def header(kind: str) -> dict[str, Any]:

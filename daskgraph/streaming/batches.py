@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+_SMALL_VALUES = 2**12  # take too little room to be worth cutting
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -28,6 +30,12 @@ class Tile:
 def by_sample(batch: NDArray[Any], cells: tuple[int, ...]) -> NDArray[Any]:
     """View a batch with the shape (samples, cells...)."""
     return batch.reshape(len(batch), *cells)
+
+
+def in_parts(batch: Array, width: int) -> list[slice]:
+    """Cut a batch's rows, so that `width` values for each take no more room than the batch does."""
+    rows = max(1, max(batch.size, _SMALL_VALUES) // width)
+    return [slice(start, start + rows) for start in range(0, len(batch), rows)]
 
 
 class InfiniteValueError(ArithmeticError):

@@ -12,7 +12,7 @@ import logging
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -141,6 +141,10 @@ class Checkpoint:
         if updated != manifest:
             write_file(location / _MANIFEST, json.dumps(updated, indent=2).encode())
         return cls(location, _digest(work), frozenset(pieces))
+
+    def keyed(self, key: str) -> "Checkpoint":
+        """The same folder, with pieces that cannot be taken for those under any other key."""
+        return replace(self, token=f"{self.token} {key}") if key else self
 
     def piece(self, identity: Any, kind: str = "sums") -> Piece:
         name = f"{kind}-{_digest([self.token, identity])}.npz"

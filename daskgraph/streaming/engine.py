@@ -1,16 +1,17 @@
 """The engine's front: a source that is ready to have summaries folded over it."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from dask.delayed import Delayed
-from dask.typing import Key
-from dask.utils import format_bytes
 
-from daskgraph.errors import LimitError, parse_size
-from daskgraph.runtime.scheduler import memory_per_task, run, worker_memory
+from daskgraph.errors import LimitError
+from daskgraph.runtime.progress import show_progress
+from daskgraph.runtime.scheduler import run
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.checkpoint import Checkpoint
@@ -20,34 +21,70 @@ from daskgraph.streaming.planner import Workload, plan_together
 from daskgraph.streaming.summary import Summary
 from daskgraph.streaming.sweep import Sweep
 from daskgraph.streaming.tasks import PassBuilder
+from daskgraph.streaming.timeline import Timeline, in_fixed_order
 
 RAW = Anomalies()
-
-
-def parse_budget(memory_limit: int | str | None) -> int:
-    """Return the bytes that one task may use: by default, as many as it can be given."""
-    return memory_per_task() if memory_limit is None else parse_size(memory_limit)
+Sweeps = tuple[Sweep, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Stream:
-    """A source, how its samples are divided, and the terms on which it is read."""
+    """A source, how its samples are divided, and the terms on which it is read.
+
+    Where memory is short, a pass takes several rounds, each for some of the groups or blocks.
+    """
 
     source: Source
     sample_dims: tuple[Hashable, ...]
-    budget: int
+    timeline: Timeline  # of all the samples
+    grouping: Grouping
+    budget: int  # the memory for which slabs are sized
+    room: int  # all that a task may hold
     progress: bool | None = None
-    grouping: Grouping = field(default_factory=Grouping)
     checkpoint: Checkpoint | None = None
-    room: int = 0  # what a task may hold in all, of which `budget` sets the size of its slabs
+    groups_a_round: int = 1
+    blocks_apart: bool = False  # whether each block has a round of its own
 
     @property
     def cell_sizes(self) -> dict[Hashable, int]:
         return {dim: n for dim, n in self.source.sizes.items() if dim not in self.sample_dims}
 
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        return tuple(self.cell_sizes.values())
+
+    @property
+    def cell_order(self) -> list[int]:
+        """The cells' axes in an order by which random choices are the same in any layout."""
+        order = in_fixed_order(self.cell_sizes)
+        return sorted(order) if self.timeline.as_stored else order
+
+    def axis(self, mode: Hashable) -> int:
+        return list(self.cell_sizes).index(mode)
+
+    def in_blocks(self, count: int) -> "Stream":
+        return replace(self, grouping=self.grouping.in_blocks(count))
+
+    def keyed(self, key: str) -> "Stream":
+        """The stream, with checkpoint pieces that cannot be taken for those of other work."""
+        return replace(self, checkpoint=self.checkpoint and self.checkpoint.keyed(key))
+
+    def rounds(self) -> list[range]:
+        """The groups that are read together."""
+        groups, step = range(len(self.grouping.values)), self.groups_a_round
+        return [groups[start : start + step] for start in groups[::step]]
+
+    def only(self, groups: Collection[int]) -> "Stream":
+        """The stream of these groups alone, in one round."""
+        every = len(self.grouping.values)
+        if len(groups) == every:
+            return self
+        stream = replace(self, grouping=self.grouping.only(groups), groups_a_round=every)
+        return stream.keyed(f"groups {list(groups)}")
+
     def workload(self, modes: Sequence[Hashable] = (), **costs: Any) -> Workload:
         """Describe a summary to the planner: the modes that it needs whole, and what it keeps."""
-        source, grouping = self.source, self.grouping
+        source, blocks = self.source, 1 if self.blocks_apart else self.grouping.blocks
         return Workload(
             shape=source.shape,
             chunks=source.chunks,
@@ -55,50 +92,81 @@ class Stream:
             sample_axes=tuple(map(source.dims.index, self.sample_dims)),
             mode_axes=tuple(map(source.dims.index, modes)),
             from_dask=isinstance(source.values, da.Array),
-            labels=len(grouping.values) * grouping.blocks + (grouping.blocks > 1),
+            labels=self.groups_a_round * blocks + (blocks > 1),
             **costs,
         )
 
-    def check_workers(self, peak_bytes: int) -> None:
-        limit = None if self.source.in_memory else worker_memory()
-        if limit and peak_bytes > limit:
-            raise LimitError(
-                f"With this memory_limit a task needs {format_bytes(peak_bytes)}, but a "
-                f"worker has {format_bytes(limit)}. Lower it, or use larger workers."
-            )
+    def plan_together(self, modes: Sequence[Hashable], **costs: Any) -> Sweeps:
+        """Plan a pass whose batches hold all the nodes of all of `modes` at once.
 
-    def lazily(
-        self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies = RAW
-    ) -> tuple[Delayed, list[Key]]:
-        """Return each group's total, lazily, and the keys of the folds that are still to do."""
-        return self.builder(summary, sweeps, anomalies).totals()
+        The budget may double, up to the room, if that spares cutting the stored chunks.
+        """
+        budget, work = self.budget, self.workload(modes, **costs)
+        while budget < self.room:
+            try:
+                sweep = plan_together(work, budget)
+                if self._fetches(sweep) == 1:
+                    return (sweep,)
+            except LimitError:
+                pass
+            budget *= 2
+        return (plan_together(work, self.room),)
+
+    @property
+    def n_rounds(self) -> int:
+        return len(self.rounds()) * (self.grouping.blocks if self.blocks_apart else 1)
+
+    def reads(self, sweeps: Sweeps) -> int:
+        """How often a pass fetches each stored chunk."""
+        once = sum(sweep.reads * self._fetches(sweep) for sweep in sweeps) * self.source.fetches
+        return math.ceil(round(once * self.n_rounds, 6))
+
+    def _fetches(self, sweep: Sweep) -> float:
+        """The tiles that a stored chunk lies in, on average. Dask computes a chunk only once."""
+        if not self.source.chunks or isinstance(self.source.values, da.Array):
+            return 1
+        stored = [np.unique(np.cumsum([0, *sizes])) for sizes in self.source.chunks]
+        pairs = zip(stored, sweep.tile_edges, strict=True)
+        return math.prod((len(np.union1d(own, cuts)) - 1) / (len(own) - 1) for own, cuts in pairs)
 
     def builder(
-        self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies
+        self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies, block: int | None = None
     ) -> PassBuilder:
-        job = Pass(summary, sweeps, anomalies, self.grouping, self.source.dims)
-        return PassBuilder(self.source, job, self.budget, self.checkpoint)
+        job = Pass(summary, sweeps, anomalies, self.grouping, self.source.dims, block)
+        stream = self.keyed(anomalies.cleaning).keyed("" if block is None else f"block {block}")
+        return PassBuilder(self.source, job, self.budget, stream.checkpoint)
 
-    def fold(
-        self, summary: Summary, sweeps: tuple[Sweep, ...], anomalies: Anomalies = RAW
-    ) -> dict[int, Any]:
+    def lazily(self, summary: Summary, sweeps: Sweeps) -> Delayed:
+        """Return what `fold` gives for the stored values, lazily. There must be one round."""
+        return self.builder(summary, sweeps, RAW).totals()[0]
+
+    def fold(self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies = RAW) -> dict[int, Any]:
         """Fold `summary` over the anomalies, and return each group's total."""
-        totals, folds = self.lazily(summary, sweeps, anomalies)
+        totals: dict[int, Any] = {}
+        for groups in self.rounds():
+            stream, own = self.only(groups), anomalies.only(groups)
+            if self.blocks_apart and self.grouping.blocks > 1:
+                totals |= stream._fold_block_by_block(summary, sweeps, own)
+            else:
+                totals |= self.run(*stream.builder(summary, sweeps, own).totals(), summary.name)
+        return totals
+
+    def _fold_block_by_block(self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies) -> dict:
+        """No task has room for the sums of two blocks, so they meet here, a region at a time."""
+        totals: dict[int, Any] = {}
+        regions = [(sweep, region) for sweep in sweeps for region in sweep.regions()]
+        with show_progress(summary.name, len(regions), self.progress) as advance:
+            for sweep, region in regions:
+                sums: dict[int, Any] = {}
+                for block in range(self.grouping.blocks):
+                    builder = self.builder(summary, sweeps, anomalies, block)
+                    sums |= self.run(builder.finish(builder.sums(sweep, region))[0], [], "")
+                totals = builder.job.add_regions(
+                    totals, builder.job.close(sweep.number, region, sums)
+                )
+                advance()
+        return totals
+
+    def run(self, result: Delayed, watched: Sequence[Any], title: str) -> Any:
         # Multiplying an array that is already in memory costs less than sending it to workers.
-        return run(totals, folds, summary.name, self.progress, here=self.source.in_memory)
-
-    def fold_together(
-        self, summary: Summary, modes: Sequence[Hashable], anomalies: Anomalies, **costs: Any
-    ) -> dict[int, Any]:
-        """Fold a summary whose batches must hold all the nodes of all of `modes` at once."""
-        stream, sweep = self.plan_together(modes, **costs)
-        return stream.fold(summary, (sweep,), anomalies)
-
-    def plan_together(self, modes: Sequence[Hashable], **costs: Any) -> tuple["Stream", Sweep]:
-        """Plan the sweep of `fold_together`, and return it with the stream to fold it on."""
-        work, sweep = plan_together(self.workload(modes, **costs), self.budget)
-        self.check_workers(sweep.peak_bytes)
-        source = self.source
-        if isinstance(source.values, da.Array):
-            source = replace(source, values=source.values.rechunk(work.chunks), chunks=work.chunks)
-        return replace(self, source=source), sweep
+        return run(result, watched, title, self.progress, here=self.source.in_memory)

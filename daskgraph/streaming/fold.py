@@ -1,6 +1,5 @@
 """What the tasks of a pass do: fold slabs, merge runs of them, and add up regions."""
 
-import math
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,17 +11,15 @@ from daskgraph.errors import InputError
 from daskgraph.runtime.heap import trim_heap
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.sources.reader import as_plain
-from daskgraph.streaming.anomalies import Anomalies, RegionTransform
-from daskgraph.streaming.batches import Indices, InfiniteValueError, Scratch, Tile, batches
+from daskgraph.streaming.anomalies import Anomalies, RegionAnomalies
+from daskgraph.streaming.batches import Array, Indices, InfiniteValueError, Scratch, Tile, batches
 from daskgraph.streaming.checkpoint import Piece
 from daskgraph.streaming.grouping import Grouping
 from daskgraph.streaming.summary import Accumulator, Summary, add_by_key
 from daskgraph.streaming.sweep import Placement, Region, Sweep
 
 Partial = dict[int, Any]  # a summary's sums, by the samples' label
-# Beside the sums, the samples that a `RegionTransform` could not pair up within one task.
-_WAITING, _AWAITED = -2, -3
-_LOOSE_ENDS = {_WAITING: "waiting", _AWAITED: "awaited"}
+_LEFTOVERS = -2  # beside the sums: the samples that another task's need, or wait for
 _TRIMMED_SLAB_BYTES = 16 * 2**20  # smaller slabs leave holes too small to be worth the time
 
 
@@ -35,13 +32,12 @@ class Pass:
     anomalies: Anomalies
     grouping: Grouping
     dims: tuple[Hashable, ...]
+    only_block: int | None = None  # the others are read only for the samples before its own
 
     def fold(self, number: int, region: Region, slabs: range, source: Any) -> Partial:
         """Fold a run of slabs. `source` is sliced for each tile, unless it lists the tiles."""
-        sweep, blocks = self.sweeps[number], self.grouping.blocks
-        accumulators: dict[int, Accumulator] = {}
-        transforms: dict[int, RegionTransform] = {}
-        buffer, scratch = np.empty(sweep.batch_values_used), Scratch()
+        sweep = self.sweeps[number]
+        folder, buffer = _Folder(self, sweep, region), np.empty(sweep.batch_values_used)
 
         def fold_slab(slab: int) -> None:
             places = sweep.tiles(region, slab)
@@ -51,16 +47,11 @@ class Pass:
                 Tile(as_plain(values).transpose(axes), place.samples, place.cells)
                 for values, place in _checked(read, places)
             ]
-            own = self._labels(sweep, positions)
+            own = self.grouping.labels_at(positions)
             try:
                 for label, batch, samples in batches(tiles, region.shape, positions, own, buffer):
-                    group = label // blocks
-                    if label not in accumulators:
-                        accumulators[label] = self.summary.start(sweep, region, group, scratch)
-                    if group not in transforms:
-                        transforms[group] = self.anomalies.transform(region, group)
-                    transforms[group](batch, samples)
-                    accumulators[label].add(batch, samples)
+                    anomalies = folder.anomalies(label // self.grouping.blocks)
+                    folder.add(label, *anomalies.of(batch, samples))
             except InfiniteValueError:
                 raise _infinite_value(read, places, self.dims) from None
 
@@ -69,56 +60,25 @@ class Pass:
                 fold_slab(slab)
                 if sweep.slab_bytes >= _TRIMMED_SLAB_BYTES:
                     trim_heap()
-            partial = {label: accumulators.pop(label).result() for label in list(accumulators)}
-        for label, name in _LOOSE_ENDS.items():
-            if rows := {n: row for t in transforms.values() for n, row in getattr(t, name).items()}:
-                partial[label] = rows
-        return partial
+            return folder.sums() | folder.leftovers()
 
     def merge(self, number: int, region: Region, *partials: Partial) -> Partial:
-        """Merge consecutive runs of one region."""
-        sweep, merged = self.sweeps[number], dict[int, Any]()
-        waiting, awaited = dict[int, Any](), dict[int, Any]()
+        """Merge consecutive runs of one region, and fold the samples that waited for that."""
+        folder, merged = _Folder(self, self.sweeps[number], region), dict[int, Any]()
         with _arithmetic():
             for partial in partials:
-                waiting |= partial.get(_WAITING, {})
-                awaited |= partial.get(_AWAITED, {})
-                for sample in sorted(waiting.keys() & awaited.keys()):
-                    seam = self._seam(
-                        sweep, region, sample, awaited.pop(sample), waiting.pop(sample)
-                    )
-                    merged = add_by_key(merged, seam, self.summary.merge)
-                sums = {label: each for label, each in partial.items() if label >= 0}
-                merged = add_by_key(merged, sums, self.summary.merge)
-        return merged | {k: rows for k, rows in ((_WAITING, waiting), (_AWAITED, awaited)) if rows}
-
-    def _seam(self, sweep: Sweep, region: Region, sample: int, earlier: Any, own: Any) -> Partial:
-        """Fold one sample that had to wait for the sample before it."""
-        samples = np.array([sample])
-        labels = self._labels(sweep, samples)
-        label = 0 if labels is None else int(labels[0])
-        transform = self.anomalies.transform(region, group := label // self.grouping.blocks)
-        batch = (own - transform.mend.memory * earlier)[np.newaxis]
-        transform.finish(batch, samples)
-        accumulator = self.summary.start(sweep, region, group, Scratch())
-        accumulator.add(batch, samples)
-        return {label: accumulator.result()}
-
-    def _labels(self, sweep: Sweep, samples: Indices) -> Any:
-        total = math.prod(sweep.slab_edges[axis][-1] for axis in sweep.sample_axes)
-        return self.grouping.labels_at(samples, total)
+                folder.take_over(partial.get(_LEFTOVERS, {}))
+                for sums in (folder.sums(), {k: v for k, v in partial.items() if k >= 0}):
+                    merged = add_by_key(merged, sums, self.summary.merge)
+        return merged | folder.leftovers()
 
     def save(self, piece: Piece, partial: Partial) -> Partial:
         piece.save({"labels": partial, "size": len(partial)})
         return partial
 
     def resume(self, piece: Piece) -> Partial:
-        saved = piece.load().get("labels", {})
-        partial = {int(label): sums for label, sums in saved.items()}
-        return {
-            label: self.summary.restore(sums) if label >= 0 else {int(n): sums[n] for n in sums}
-            for label, sums in partial.items()
-        }
+        saved = {int(label): sums for label, sums in piece.load().get("labels", {}).items()}
+        return {k: self.summary.restore(sums) if k >= 0 else sums for k, sums in saved.items()}
 
     def close(self, number: int, region: Region, partial: Partial) -> dict[int, Any]:
         """Turn a region's sums over all samples into its share of each group's total."""
@@ -132,6 +92,55 @@ class Pass:
 
     def add_regions(self, first: dict[int, Any], second: dict[int, Any]) -> dict[int, Any]:
         return add_by_key(first, second, self.summary.add_regions)
+
+
+class _Folder:
+    """One task's way from values to sums, for each group and block that it meets."""
+
+    def __init__(self, job: Pass, sweep: Sweep, region: Region) -> None:
+        self.job, self.sweep, self.region, self.scratch = job, sweep, region, Scratch()
+        self.groups: dict[int, RegionAnomalies] = {}
+        self.accumulators: dict[int, Accumulator] = {}
+
+    def anomalies(self, group: int) -> RegionAnomalies:
+        if group not in self.groups:
+            job, timeline = self.job, self.job.grouping.timelines[group]
+            transform, lags = job.anomalies[group], job.summary.lags
+            self.groups[group] = RegionAnomalies(transform, self.region, timeline, lags)
+        return self.groups[group]
+
+    def add(self, label: int, batch: Array, samples: Indices, before: Array) -> None:
+        group, block = divmod(label, self.job.grouping.blocks)
+        if not len(batch) or self.job.only_block not in (None, block):
+            return
+        if label not in self.accumulators:
+            start = self.job.summary.start
+            self.accumulators[label] = start(self.sweep, self.region, group, self.scratch)
+        self.accumulators[label].add(batch, samples, *before)
+
+    def sums(self) -> Partial:
+        return {label: self.accumulators.pop(label).result() for label in list(self.accumulators)}
+
+    def leftovers(self) -> Partial:
+        kept = {
+            f"{group} {stage}": history.leftover()
+            for group, anomalies in self.groups.items()
+            for stage, history in enumerate(anomalies.histories)
+            if history.rows
+        }
+        return {_LEFTOVERS: kept} if kept else {}
+
+    def take_over(self, leftovers: dict[str, Any]) -> None:
+        for key, leftover in leftovers.items():
+            group, stage = map(int, key.split())
+            self.anomalies(group).histories[stage].take_over(leftover)
+        for anomalies in self.groups.values():
+            for batch, samples, before in anomalies.released():
+                labels = self.job.grouping.labels_at(samples)
+                labels = np.zeros_like(samples) if labels is None else labels
+                for label in np.unique(labels).tolist():
+                    own = labels == label
+                    self.add(label, batch[own], samples[own], before[:, own])
 
 
 @contextmanager

@@ -69,20 +69,22 @@ def plan_sweeps(work: Workload, budget: int) -> tuple[Sweep, ...]:
     return tuple(planner.sweep(number, sorted(group)) for number, group in enumerate(groups))
 
 
-def plan_together(work: Workload, budget: int) -> tuple[Workload, Sweep]:
+def plan_together(work: Workload, budget: int) -> Sweep:
     """Plan one sweep that holds all the modes at once, for a summary that needs whole samples.
 
-    If the chunks are too long for that, they are read in shorter parts, as the workload then says.
+    If the chunks are too long for that, they are read in shorter parts.
     """
     while not (planner := _Planner(work, budget)).holds(work.mode_axes):
         chunks = [tuple(np.diff(edges).tolist()) for edges in planner.edges]
-        others = [axis for axis in range(len(chunks)) if axis not in work.mode_axes]
-        axis = max(others, key=lambda axis: max(chunks[axis]), default=None)
-        if axis is None or max(chunks[axis]) == 1:
-            raise planner.too_small(planner.peak(planner.smallest(work.mode_axes)[0]))
-        chunks[axis] = tuple(n for size in chunks[axis] for n in (-(-size // 2), size // 2) if n)
-        work = replace(work, chunks=tuple(chunks))
-    return work, planner.sweep(0, work.mode_axes)
+        choices = []
+        for axis, sizes in enumerate(chunks):
+            if axis not in work.mode_axes and max(sizes) > 1:
+                halved = tuple(n for size in sizes for n in (-(-size // 2), size // 2) if n)
+                choices.append(replace(work, chunks=(*chunks[:axis], halved, *chunks[axis + 1 :])))
+        if not choices:
+            raise planner.too_small(planner.least_peak())
+        work = min(choices, key=lambda choice: _Planner(choice, budget).least_peak())
+    return planner.sweep(0, work.mode_axes)
 
 
 @dataclass(frozen=True)
@@ -181,6 +183,9 @@ class _Planner:
         if len(modes) == 1 and self.counts[modes[0]] > 2:
             slabs.append(_Slab({}, modes, modes[0]))
         return slabs
+
+    def least_peak(self) -> int:
+        return self.peak(self.smallest(self.work.mode_axes)[0])
 
     def holds(self, modes: Sequence[int]) -> bool:
         return self.fits(self.smallest(modes)[0])

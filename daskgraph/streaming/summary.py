@@ -20,9 +20,10 @@ def assemble(
     parts: Sequence[tuple[Region, Mapping[str, Any]]], shape: tuple[int, ...]
 ) -> dict[str, Any]:
     """Lay out for all cells the named arrays that each region has for its own."""
-    if parts[0][0].shape == shape:
-        return dict(parts[0][1])
-    whole = {name: np.zeros(shape) for name, values in parts[0][1].items() if values is not None}
+    first, own = parts[0]
+    if first.shape == shape:
+        return dict(own)
+    whole = {k: np.zeros(v.shape[: -len(shape)] + shape) for k, v in own.items() if v is not None}
     for region, part in parts:
         for name, values in whole.items():
             values[region.index()] = part[name]
@@ -32,8 +33,11 @@ def assemble(
 class Accumulator(Protocol):
     """Sums the batches of one region and one block of samples, within one task."""
 
-    def add(self, batch: Array, samples: Indices) -> None:
-        """Take anomalies, with NaN for gaps, and their samples' numbers. May overwrite them."""
+    def add(self, batch: Array, samples: Indices, *before: Any, **_: Any) -> None:
+        """Take anomalies, with NaN for gaps, and their samples' numbers. May overwrite them.
+
+        For each of the summary's `lags` there follows a batch of the samples so many steps before.
+        """
 
     def result(self) -> Any:
         """Return arrays, in any dictionaries and dataclasses, so that a checkpoint holds them."""
@@ -44,6 +48,7 @@ class Summary:
 
     name: str  # in the progress bar and the checkpoint, so one call never uses it twice
     unplanned_bytes: int = 0  # in each partial sum, beyond what the sweeps were planned for
+    lags: int = 0  # how many of the samples before each one it needs
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         raise NotImplementedError
@@ -62,6 +67,21 @@ class Summary:
 
     def add_regions(self, first: Any, second: Any) -> Any:
         return add_by_key(first, second)
+
+
+class ByCell(Summary):
+    """A summary of each cell by itself. Its total lists the regions, for `assemble`."""
+
+    def finish(self, sums: Any) -> Mapping[str, Array]:
+        """Return arrays whose last axis runs over a region's cells."""
+        return sums
+
+    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, Any]) -> tuple:
+        arrays = self.finish(super().close(sweep, region, blocks)).items()
+        return ((region, {name: a.reshape(*a.shape[:-1], *region.shape) for name, a in arrays}),)
+
+    def add_regions(self, first: tuple, second: tuple) -> tuple:
+        return first + second
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,8 +31,9 @@ class Region:
     def nodes(self, axis: int) -> NDArray[np.intp]:
         return np.concatenate([np.arange(*band) for band in self.bands[axis]])
 
-    def index(self) -> tuple[NDArray[np.intp], ...]:
-        return np.ix_(*(self.nodes(axis) for axis in range(len(self.bands))))
+    def index(self) -> tuple[Any, ...]:
+        """Picks the region from an array whose last axes are the cells."""
+        return (..., *np.ix_(*(self.nodes(axis) for axis in range(len(self.bands)))))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
+import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -34,8 +35,11 @@ class PassBuilder:
         self.job_ref = self.constant("plan", job)
         self.upstream = None
         if isinstance(source.values, da.Array):
-            self.upstream = Upstream(source.values, budget, source.annotations)
-            self.chunk_ends = [list(itertools.accumulate(sizes)) for sizes in source.values.chunks]
+            values, edges = source.values, job.sweeps[0].tile_edges
+            if any(len(e) - 1 > n for e, n in zip(edges, values.numblocks, strict=True)):
+                values = values.rechunk(tuple(tuple(np.diff(each).tolist()) for each in edges))
+            self.upstream = Upstream(values, budget, source.annotations)
+            self.chunk_ends = [list(itertools.accumulate(sizes)) for sizes in values.chunks]
         else:
             self.reader_ref = self.constant("source", source.values)
 
@@ -64,8 +68,11 @@ class PassBuilder:
         return level[0]
 
     def region(self, sweep: Sweep, region: Region) -> TaskRef:
-        merged = self.merge(sweep, region, self.segments(sweep, region))
+        merged = self.sums(sweep, region)
         return self.add("close-region", Pass.close, self.job_ref, sweep.number, region, merged)
+
+    def sums(self, sweep: Sweep, region: Region) -> TaskRef:
+        return self.merge(sweep, region, self.segments(sweep, region))
 
     def partial_bytes(self, sweep: Sweep) -> int:
         return sweep.partial_bytes + self.job.summary.unplanned_bytes * self.job.grouping.blocks

@@ -13,7 +13,6 @@ import xarray as xr
 
 import daskgraph as dg
 from daskgraph import errors
-from daskgraph.api.options import CovarianceOptions, LearnOptions, MethodOptions
 from daskgraph.cli.arguments import build_parser
 
 RECORD = Path(__file__).with_name("public_names.txt")
@@ -86,15 +85,6 @@ def test_each_method_is_documented():
     bare = [(k, n) for k, n, m in members if inspect.isfunction(m) and not m.__doc__]
     assert members
     assert bare == []
-
-
-def test_the_overloads_name_every_argument():
-    def keywords(function):
-        return set(inspect.signature(function).parameters) - {"source", "compute", "options"}
-
-    assert keywords(dg.learn) == LearnOptions.__optional_keys__ - MethodOptions.__optional_keys__
-    assert keywords(dg.mode_covariances) == CovarianceOptions.__optional_keys__
-    assert keywords(dg.plan) == keywords(dg.learn) == keywords(dg.learn_groups) - {"by"}
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from truth import counted, write_zarr
 import daskgraph as dg
 from daskgraph.cli import main
 from daskgraph.large import screen_tasks, sketch
-from daskgraph.pipeline import large_modes
+from daskgraph.pipeline import route
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
@@ -140,7 +140,7 @@ def test_a_checkpoint_resumes_from_any_of_its_pieces(tmp_path):
 def test_auto_finishes_a_checkpoint_of_covariances_that_it_would_not_have_begun(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(large_modes, "CHEAP_NODES", 100)
+    monkeypatch.setattr(route, "CHEAP_NODES", 100)
     how = {"sample_dims": "time", "stack": HOW["stack"]}
     assert dg.learn(DATA[:120], **how).provenance["local_modes"] == ["cell"]
     dg.mode_covariances(DATA[:120], checkpoint=tmp_path, **how)
@@ -215,7 +215,7 @@ def test_auto_streams_a_mode_that_is_too_large_or_outnumbers_its_fibres(sizes, o
         ({"time": 500, "node": 20_000}, {"stability": True}, "without stability"),
         ({"time": 500, "node": 20_000}, {"refine": True}, "refine needs"),
         ({"time": 500, "node": 20_000}, {"clean": ["outages"]}, "cannot mend outages"),
-        ({"time": 500, "node": large_modes.MAX_NODES + 1}, {}, "limit of 4,000,000"),
+        ({"time": 500, "node": route.MAX_LOCAL_NODES + 1}, {}, "limit of 4,000,000"),
     ],
 )
 def test_what_it_cannot_take_is_refused_at_once(sizes, options, message):

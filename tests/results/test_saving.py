@@ -97,7 +97,7 @@ def test_plain_xarray_opens_a_result_and_its_provenance(saved):
         "options": {"threshold": 0.3},
         "samples": 400,
         "fibres": {"lat": 2000, "lon": 2400},
-        "format_version": 2,
+        "format_version": 3,
         "daskgraph_version": dg.__version__,
     }
     assert {key: tree.attrs[key] for key in expected} == expected
@@ -131,7 +131,7 @@ def test_saving_to_a_url(tmp_path):
 def test_a_newer_format_is_refused_with_both_versions(saved):
     attrs = json.loads((saved / ".zattrs").read_text())
     (saved / ".zattrs").write_text(json.dumps(attrs | {"format_version": 7}))
-    with pytest.raises(dg.DaskGraphError, match=r"version 7.*up to version 2"):
+    with pytest.raises(dg.DaskGraphError, match=r"version 7.*up to version 3"):
         dg.load(saved)
 
 
@@ -193,7 +193,8 @@ def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(
     data.to_netcdf(tmp_path / "x.nc", encoding={"x": {"chunksizes": (50, 6, 5)}})
     with monkeypatch.context() as release_1:
         release_1.setattr("daskgraph.sources.values.missing.decoded", lambda source, *_: source)
-        release_1.setattr("daskgraph.covariance.planning.with_checks", lambda passes: passes)
+        release_1.setattr("daskgraph.pipeline.resuming.Begun.is_older", True)
+        release_1.setattr("daskgraph.pipeline.resuming.Begun.is_format_1", False)
         release_1.setattr(Checkpoint, "claim", claim_without_decoding)
         release_1.setitem(envelope.FORMAT_VERSIONS, "checkpoint", 1)
         dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)

@@ -17,6 +17,7 @@ from distributed import Client, get_task_stream
 from truth import assert_covariances, assert_grid, counted, grid_data, write_zarr
 
 import daskgraph as dg
+from daskgraph.cleaning.inspection import SEARCH_COPIES
 from daskgraph.streaming.planner import Workload, plan_sweeps
 
 
@@ -90,11 +91,20 @@ def test_small_chunks_are_folded_into_few_tasks(tmp_path):
 
 
 def peak_memory(action):
+    """The most that is held while any task runs, and the most at any time."""
+    in_tasks, between_tasks = [], []
+
+    def note(peaks):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.reset_peak()
+
+    watch = Callback(pretask=lambda *_: note(between_tasks), posttask=lambda *_: note(in_tasks))
     tracemalloc.start()
     try:
-        with dask.config.set(scheduler="sync"):
+        with dask.config.set(scheduler="sync"), watch:
             action()
-        return tracemalloc.get_traced_memory()[1]
+        note(between_tasks)
+        return max(in_tasks), max(in_tasks + between_tasks)
     finally:
         tracemalloc.stop()
 
@@ -123,10 +133,12 @@ def test_memory_stays_within_the_plan(layouts, layout, form):
         source = DERIVED[form](xr.open_zarr(source, consolidated=False).x)
     options = {"sample_dims": "time", "memory_limit": "12MB", "standardize": form == "standardized"}
     plan = dg.plan(source, **options)
-    peak = peak_memory(lambda: dg.mode_covariances(source, **options))
+    reading, whole = peak_memory(lambda: dg.mode_covariances(source, **options))
     assert plan.peak_memory <= plan.memory_limit < plan.nbytes / 3
     # Beside the one task, the scheduler holds the graph and the partials that await merging.
-    assert plan.peak_memory / 3 < peak < plan.peak_memory + (4e6 if form in DERIVED else 1e6)
+    allowed = plan.peak_memory + (4e6 if form in DERIVED else 1e6)
+    assert plan.peak_memory / 3 < reading < allowed + plan.search_memory * 2 / SEARCH_COPIES
+    assert whole < plan.search_memory
 
 
 @pytest.mark.parametrize("layout", ["slabs", "series"])

@@ -16,7 +16,7 @@ class Choice:
 
     variable: Variables
     samples: list[Hashable]
-    by: Hashable  # a variable or column that labels the samples, and so holds no values
+    labelling: list[Hashable]  # variables or columns that label the samples, and hold no values
     budget: int  # the bytes of a table that may be held in memory
 
     @property

@@ -42,7 +42,7 @@ def fitting_variables(dataset: xr.Dataset, choice: Choice) -> list[Hashable]:
     fields = [name for name in numeric if needed < set(dataset[name].dims)]
     series = [name for name in numeric if needed == set(dataset[name].dims)]
     found = fields or series or numeric or fitting
-    return [name for name in found if name != choice.by] or found
+    return [name for name in found if name not in choice.labelling] or found
 
 
 def _are_sensors(dataset: xr.Dataset, names: list[Hashable], choice: Choice) -> bool:
@@ -51,8 +51,7 @@ def _are_sensors(dataset: xr.Dataset, names: list[Hashable], choice: Choice) -> 
 
 def _labelling(dataset: xr.Dataset, choice: Choice) -> Iterable[Hashable]:
     """Yield the variables that label nodes or samples, though the file does not mark them so."""
-    by = choice.by
-    grouping = {by, by.partition(".")[0] if isinstance(by, str) else by}
+    grouping = {*choice.labelling, *(str(name).partition(".")[0] for name in choice.labelling)}
     samples = set(choice.samples) & set(dataset.dims)
     for name, item in dataset.data_vars.items():
         is_fixed = bool(samples) and samples.isdisjoint(item.dims)

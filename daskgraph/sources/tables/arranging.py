@@ -43,8 +43,9 @@ def to_dataarray(table: Table, choice: Choice) -> xr.DataArray:
         raise InputError(f"There are no rows of values in {table.origin}. Check how it was made.")
     keys, rest = _given_keys(table, choice.samples)
     notes: Keys = {}  # columns that describe the rows, which may become coordinates
-    if choice.by is not None and (at := find_column(choice.by, rest.columns)) is not None:
-        notes[choice.by], rest = rest.iloc[:, at], _without(rest, [at])
+    for name in choice.labelling:
+        if (at := find_column(name, rest.columns)) is not None:
+            notes[name], rest = rest.iloc[:, at], _without(rest, [at])
     named = [_position(name, rest.columns) for name in choice.variables]
     others = _without(rest, named)
     found = _keys_of_nodes(table, keys, others, spare=not named)
@@ -238,12 +239,14 @@ def _coordinates(notes: Keys, keys: Keys, data: xr.DataArray, choice: Choice) ->
     samples = [name for name in keys if name in choice.samples] or list(keys)[:1]
     for name, cells in notes.items():
         values = cells.to_numpy()
-        if name != choice.by and cells.nunique(dropna=False) == 1:
+        if name not in choice.labelling and cells.nunique(dropna=False) == 1:
             coords[name] = ((), values[0])
         elif len(keys) == 1:
             coords[name] = (samples, values)
         else:
-            choices = [samples] * (name == choice.by) + [[key] for key in keys] + [list(keys)]
+            choices = (
+                [samples] * (name in choice.labelling) + [[key] for key in keys] + [list(keys)]
+            )
             dims = next(
                 dims
                 for dims in choices

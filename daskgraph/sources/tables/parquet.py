@@ -54,7 +54,7 @@ def open_parquet(location: Location, choice: Choice) -> Source:
         raise _too_large(location, data, size, choice.budget)
     index = (dataset.schema.pandas_metadata or {}).get("index_columns", [])
     fields = dataset.schema.names
-    wanted = {find_column(name, fields) for name in (*choice.samples, choice.by)}
+    wanted = {find_column(name, fields) for name in (*choice.samples, *choice.labelling)}
     labelling = [name for at, name in enumerate(fields) if at in wanted or name in index]
     labels = as_table(dataset.to_table(columns=[*labelling, columns[0]]))
     rows = to_dataarray(labels, replace(choice, variable=columns[0]))

@@ -1,0 +1,71 @@
+"""Open data again as their graphs saw them: stacked, in order, centred and cleaned alike."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from daskgraph.cleaning.options import Cleaning, parse_clean
+from daskgraph.errors import InputError
+from daskgraph.pipeline.memory import fit_to_memory
+from daskgraph.pipeline.options import REQUIRED, Options
+from daskgraph.pipeline.request import Request, open_data
+from daskgraph.runtime.scheduler import warn
+from daskgraph.sources.lazy_array import Source
+
+
+def request_as_learned(data: object, graphs: Mapping, options: Options) -> Request:
+    """Plan the preparation of `data` for the modes of `graphs`, whose provenance fills `options`.
+
+    A plain dict of graphs has none. Its samples are then the dimensions without a graph.
+    """
+    learned = getattr(graphs, "provenance", {})
+    if options.sample_dims is REQUIRED:
+        options = replace(options, sample_dims=learned.get("sample_dims", REQUIRED))
+    source = _open(data, options, learned.get("variable"))
+    stack = {
+        mode: dims for mode, dims in learned.get("stack", {}).items() if mode not in source.dims
+    }
+    samples = options.sample_dims
+    if samples is REQUIRED:
+        samples = [dim for dim in source.dims if dim not in graphs]
+    independent = options.independent
+    if independent is None and learned.get("independent", ()) in (*source.dims, *source.coords):
+        independent = learned["independent"]
+    options = replace(
+        options,
+        sample_dims=samples,
+        modes=list(graphs),
+        stack=stack,
+        independent=independent,
+        center=learned.get("center", True),
+        standardize=learned.get("standardize", False),
+    )
+    request = Request.open(source, options, "prepared data")
+    if learned.get("cleaned") and request.stream.sample_dims:
+        request = replace(request, cleaning=_cleaning(graphs, learned, request))
+    return fit_to_memory(request)
+
+
+def _open(data: object, options: Options, variable: str | list[str] | None) -> Source:
+    try:
+        return open_data(data, options)
+    except InputError:
+        if options.variable is not None or variable is None or hasattr(data, "dtype"):
+            raise
+    return open_data(data, replace(options, variable=variable))
+
+
+def _cleaning(graphs: Mapping, learned: Mapping, request: Request) -> Cleaning:
+    """Graphs of format 2 record what was asked for but not the decisions, which are made again."""
+    sizes = {str(dim): request.stream.source.sizes[dim] for dim in request.stream.sample_dims}
+    regressors = getattr(graphs, "_regressors", None)
+    if regressors is not None and dict(list(regressors.sizes.items())[:-1]) == sizes:
+        regressors = regressors.transpose(*sizes, ...)
+    elif "regressors' fingerprint" in learned:
+        regressors = None
+        warn([
+            "The graphs were learned with regressors, but do not hold them for these samples, so "
+            "their fit was not removed here. Pass the data that the graphs were learned from."
+        ])  # fmt: skip
+    decisions = learned["mends"] if "lag_one" in learned.get("mends", ()) else None
+    frequencies = tuple(1 / period for period in learned.get("periods", ()))
+    return Cleaning(*parse_clean(learned.get("clean")), frequencies, regressors, decisions)

@@ -1,0 +1,170 @@
+"""The steps that turn prepared data into each group's statistics."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskgraph.covariance import fibre_sums
+from daskgraph.covariance.counted_samples import sample_boxes
+from daskgraph.covariance.statistics import Scope, Statistics
+from daskgraph.covariance.summary import Totals
+from daskgraph.covariance.sums import GramSums
+from daskgraph.errors import InputError, listing
+from daskgraph.labels import labels_along, positions_within
+from daskgraph.pipeline.preparing_steps import Preparation
+from daskgraph.pipeline.request import Request
+from daskgraph.pipeline.step import FLAWS, GAPS, Step, Work
+from daskgraph.runtime.scheduler import warn
+from daskgraph.sources.lazy_array import Source
+from daskgraph.streaming.fold import overflow
+
+_DEFAULT_FILL = 9.96921e36
+_FIBRE_COPIES = 5  # two being merged, their sum, and what a fold needs to make one
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summation:
+    """Sums the products of the anomalies, for the groups whose first read could not."""
+
+    preparation: Preparation
+
+    def steps(self) -> Iterator[Step]:
+        preparation, request = self.preparation, self.preparation.request
+        cleaning = request.cleaning
+        only_if = (GAPS,) * request.settings.center + (FLAWS,) * cleaning.may_change_data
+        is_certain = (
+            preparation.means_come_first or cleaning.must_fit or "outages" in cleaning.steps
+        )
+        if request.settings.modes and (is_certain or only_if):
+            extra = preparation.halves_bytes + preparation.held_bytes + self.fibre_bytes[1]
+            if cleaning.may_change_data:  # counts for each pair double the Gram sums
+                extra += (
+                    sum(32 * n**2 for n in request.mode_sizes.values())
+                    * request.stream.groups_a_round
+                )
+            reading = preparation.halved, preparation.gram_sweeps, extra
+            yield Step(
+                "sum the anomalies' products", self._sum, *reading, () if is_certain else only_if
+            )
+        yield Step("finish the covariances", self._finish)
+
+    @functools.cached_property
+    def fibre_bytes(self) -> tuple[int, int]:
+        """The size of the sums by fibre, which merging needs, and of a task's copies; or zeros."""
+        request, sweeps = self.preparation.request, self.preparation.gram_sweeps
+        settings, stream = request.settings, request.stream
+        entries = math.prod(stream.cell_shape) * sum(request.mode_sizes.values())
+        # Collecting them takes three more copies of a batch.
+        copies = (
+            _FIBRE_COPIES * 24 * entries * stream.workload().labels + 24 * sweeps[0].batch_values
+        )
+        is_needed = bool(settings.sample_dims) and (settings.center or settings.standardize)
+        is_needed &= request.goal == "covariances" or request.options.checkpoint is not None
+        is_whole = len(sweeps) == sweeps[0].n_regions == 1 and settings.independent is None
+        fits = entries <= fibre_sums.MOST_ENTRIES and sweeps[0].peak_bytes + copies <= stream.budget
+        return (24 * entries, copies) if is_needed and is_whole and fits else (0, 0)
+
+    def _sum(self, work: Work) -> None:
+        preparation, anomalies = self.preparation, work.prepared.anomalies
+        summary = preparation.summary(
+            "anomalies",
+            False,
+            scales={group: each.scale for group, each in anomalies.transforms.items()},
+            unplanned_bytes=0 if anomalies.cleaning else self.fibre_bytes[0],
+            by_pair={g for g, each in work.findings.items() if "outages" in each.recipe.steps},
+        )
+        stream = preparation.halved.keyed(f"pairs {summary.by_pair}" if summary.by_pair else "")
+        work.totals = (
+            stream.fold(summary, preparation.gram_sweeps, anomalies.unscaled()) | work.totals
+        )
+
+    def _finish(self, work: Work) -> None:
+        request = self.preparation.request
+        blocks, asked = request.stream.grouping.blocks, request.cleaning.describe()
+        for group in range(len(request.stream.grouping.values)):
+            total, findings = (
+                work.totals.pop(group, Totals(GramSums(), {}, ())),
+                work.findings.get(group),
+            )
+            assert total.gram_sums is not None
+            gram_sums = total.gram_sums.finished()
+            if group in work.lag_one:
+                steps = {
+                    axis: 2 * np.diag(gram) * (1 - work.lag_one[group][axis])
+                    for axis, gram in gram_sums.grams.items()
+                }
+                gram_sums = replace(gram_sums, steps=steps)
+            done = {"cleaned": list(findings.sentences()) if findings else []}
+            mends = {"mends": findings.recipe.decisions()} if findings else {}
+            statistics = Statistics(
+                scope=scope_of(request, group),
+                gram_sums=gram_sums,
+                cells=work.cells.get(group) if request.settings.sample_dims else None,
+                shared=group in work.shared,
+                blocks=tuple(each.finished() for _, each in sorted(total.blocks.items())),
+                most_blocks=blocks * (blocks > 1),
+                halves=tuple(each.finished() for _, each in sorted(total.halves.items())),
+                flaws=findings.flaws if findings else {},
+                cleaning=asked and asked | done | mends,
+                regressors=request.cleaning.regressors,
+            )
+            work.statistics.append(statistics)
+        _check(request, work)
+
+
+def scope_of(request: Request, group: int = 0) -> Scope:
+    stream, source = request.stream, request.stream.source
+    return Scope(
+        settings=request.settings,
+        dims=source.dims,
+        sizes=stream.cell_sizes,
+        labels={dim: labels_along(source.coords, dim) for dim in stream.cell_sizes},
+        samples=len(stream.grouping.timelines[group]),
+        boxes=sample_boxes(source.coords, stream.sample_dims, stream.grouping.samples_of(group)),
+        sources=(source.origin,),
+        variable=source.name,
+        units=source.units,
+        positions=positions_within(source.coords, stream.cell_sizes),
+    )
+
+
+def _check(request: Request, work: Work) -> None:
+    source, groups = request.stream.source, work.statistics
+    grams = [gram for each in groups for gram in each.gram_sums.grams.values()]
+    if not all(np.isfinite(sums).all() for sums in (*grams, *work.prepared.squares.values())):
+        raise overflow()
+    present = sum(map(_count_present, groups))
+    if not present and request.options.add_to is None:  # samples that are added may all be missing
+        raise InputError(
+            f"Every value is missing, along all of {listing(source.dims)}. Check the "
+            "selection, the fill value, and that the store's chunks were written."
+        )
+    expected = sum(s.scope.samples * math.prod(s.scope.sizes.values()) for s in groups)
+    energies = [np.trace(gram) for gram in grams] + [
+        s.max() for s in work.prepared.squares.values()
+    ]
+    levels = [] if work.prepared.anomalies.cleaning else [c.mean for c in work.cells.values()]
+    largest = max([*np.sqrt(np.abs(energies)), *(np.abs(level).max() for level in levels)])
+    warn(_fill_value_doubts(source, largest, expected - present))
+
+
+def _count_present(statistics: Statistics) -> float:
+    by_cell = [statistics.cells.count] if statistics.cells else []
+    return float([*statistics.gram_sums.counts.values(), *by_cell][0].sum())
+
+
+def _fill_value_doubts(source: Source, largest: float, missing: float) -> Iterator[str]:
+    if source.zeros_are_masked and missing:
+        yield (
+            f"{missing:,.0f} values were read as missing because this Zarr format 2 store has a "
+            "fill_value of 0, which makes xarray mask every zero. If the zeros are real, pass "
+            "xarray.open_zarr(path, mask_and_scale=False) as the source."
+        )
+    if largest > _DEFAULT_FILL / 2:
+        yield (
+            f"Some values may be {_DEFAULT_FILL:g}, which NetCDF stores where nothing was "
+            "written. They counted as data. To mask them, pass data.where(data < 1e36)."
+        )
