@@ -7,6 +7,7 @@ from dataclasses import replace
 from dask.utils import format_bytes
 
 from daskgraph.cleaning.cycles import MOST_CYCLES
+from daskgraph.cleaning.probe import LEAST_SAMPLES
 from daskgraph.covariance.merging import BLOCKS
 from daskgraph.errors import LimitError
 from daskgraph.pipeline.covariance_steps import Summation
@@ -76,7 +77,7 @@ def _with_first_budget(request: Request) -> Request:
     return request
 
 
-def _cheapest(request: Request) -> Request:
+def _cheapest(request: Request, may_exceed: bool = True) -> Request:
     """Try the ways of reading in turn, until those that are left could only take more reads."""
     ways = _ways_to_read(request)
     best, least = None, (True, math.inf)
@@ -90,6 +91,9 @@ def _cheapest(request: Request) -> Request:
             best, least = fitted, _cost(fitted)
     if best:
         return best
+    if may_exceed and (excess := _probe_excess(request)):
+        with contextlib.suppress(LimitError):
+            return _cheapest(request.with_stream(room=request.stream.room + excess), False)
     for cycles in reversed(range(MOST_CYCLES * request.cleaning.may_change_data)):
         if fitted := _with_smaller_slabs(replace(ways[-1], most_cycles=cycles)):
             return fitted
@@ -101,6 +105,17 @@ def _cheapest(request: Request) -> Request:
             f"needs about {format_bytes(peak)}. Raise memory_limit."
         )
     return ways[-1]  # the local solve has a least size of task, which the plan then shows
+
+
+def _probe_excess(request: Request) -> int:
+    """What the probe of all cells holds beyond a few samples of each: at most 32 MiB.
+
+    A smaller one would give other bounds, so a budget that has no room for it has this on top.
+    """
+    if not (request.checks and request.cleaning.may_change_data):
+        return 0
+    least = 8 * LEAST_SAMPLES * math.prod(request.stream.cell_shape)
+    return sum(2 * max(size - least, 0) for size in Preparation(request).inspection.probe_bytes[1:])
 
 
 def _ways_to_read(request: Request) -> list[Request]:

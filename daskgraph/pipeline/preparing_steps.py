@@ -83,7 +83,10 @@ class Preparation:
 
     @property
     def means_come_first(self) -> bool:
-        settings = self.request.settings
+        request, settings = self.request, self.request.settings
+        may_discard = request.begun.is_older and request.cleaning.may_change_data
+        if may_discard and sum(sweep.reads for sweep in self.gram_sweeps) > 1:
+            return True  # as format 2 did, whose pieces are those of this order
         is_single = settings.center and not settings.sample_dims
         return bool(settings.standardize or settings.local_modes or is_single or self.by_member)
 
