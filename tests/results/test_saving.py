@@ -1,6 +1,7 @@
 """Saved results come back whole, and never cost the user anything else."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -8,17 +9,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from truth import assert_covariances, assert_grid, grid_data, path_graph
+from scipy.stats import zscore
+from truth import assert_covariances, assert_grid, covariance, grid_data, path_graph
 
 import daskgraph as dg
-from daskgraph.sources.fingerprint import DECODING
-from daskgraph.storage import envelope
 from daskgraph.storage.location import Location
-from daskgraph.streaming.checkpoint import Checkpoint
 
 DATA = grid_data()
 BARE = DATA.drop_vars(["lat", "lon"])
 SAVED = Path(__file__).parents[1] / "saved"
+TIDE = np.cos(np.arange(120))  # the regressor in format 3's samples, which have four runs
 LABELLED = {
     "none": BARE,
     "descending": DATA.assign_coords(lat=DATA.lat.astype("f4").assign_attrs(units="degrees_north")),
@@ -41,6 +41,11 @@ LABELLED = {
     "named scores": DATA.rename(lat="scores"),
     "reserved names": DATA.rename(lat="adjacency", lon="covariance"),
 }
+
+
+def sums_in(checkpoint):
+    """A piece that is computed again gets another inode."""
+    return {path.name: path.stat().st_ino for path in checkpoint.glob("sums-*")}
 
 
 @pytest.mark.parametrize("data", LABELLED.values(), ids=LABELLED)
@@ -183,26 +188,15 @@ def test_a_format_1_checkpoint_resumes_whole(tmp_path):
     assert {path.name: path.stat().st_ino for path in checkpoint.iterdir()} == before
 
 
-def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(
-    tmp_path, monkeypatch
-):
-    def claim_without_decoding(location, section, work, *budget, claim=Checkpoint.claim):
-        return claim(location, section, {k: v for k, v in work.items() if k != DECODING}, *budget)
-
-    data, folder = (100 * DATA).astype("i2"), tmp_path / "checkpoint"
-    data.to_netcdf(tmp_path / "x.nc", encoding={"x": {"chunksizes": (50, 6, 5)}})
-    with monkeypatch.context() as release_1:
-        release_1.setattr("daskgraph.sources.values.missing.decoded", lambda source, *_: source)
-        release_1.setattr("daskgraph.pipeline.resuming.Begun.is_older", True)
-        release_1.setattr("daskgraph.pipeline.resuming.Begun.is_format_1", False)
-        release_1.setattr(Checkpoint, "claim", claim_without_decoding)
-        release_1.setitem(envelope.FORMAT_VERSIONS, "checkpoint", 1)
-        dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
-    before = set(folder.iterdir())
+def test_a_format_1_checkpoint_of_integers_resumes_though_they_are_now_masked(tmp_path):
+    path = shutil.copy(SAVED / "integers.nc", tmp_path)
+    os.utime(path, (10**9, 10**9))  # as when the checkpoint was made
+    folder = shutil.copytree(SAVED / "checkpoint-1-integers", tmp_path / "checkpoint")
+    before = sums_in(folder)
     with pytest.warns(dg.DaskGraphWarning, match="begun by a release"):
-        found = dg.mode_covariances(tmp_path / "x.nc", sample_dims="time", checkpoint=folder)
-    assert_covariances(found, data)
-    assert set(folder.iterdir()) == before
+        covariances = dg.mode_covariances(path, sample_dims="time", checkpoint=folder)
+    assert_covariances(covariances, xr.load_dataarray(path))
+    assert sums_in(folder) == before != {}
 
 
 def test_format_2_covariances_open_whole_and_still_merge():
@@ -231,9 +225,38 @@ def test_format_2_sparse_graphs_open_whole():
     assert graph.diagnostics.trusted
 
 
-def test_a_format_2_checkpoint_resumes_whole(tmp_path):
+@pytest.mark.parametrize("name", ["checkpoint-2", "checkpoint-3"])
+def test_a_checkpoint_with_halves_and_a_probe_resumes_whole(tmp_path, name):
     data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
-    checkpoint = shutil.copytree(SAVED / "checkpoint-2", tmp_path / "checkpoint")
-    before = {path.name: path.stat().st_ino for path in checkpoint.glob("sums-*")}
-    assert_grid(dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint))
-    assert {path.name: path.stat().st_ino for path in checkpoint.glob("sums-*")} == before != {}
+    checkpoint = shutil.copytree(SAVED / name, tmp_path / "checkpoint")
+    before = sums_in(checkpoint)
+    graphs = dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint)
+    assert_grid(graphs)
+    assert graphs["lat"].diagnostics.reproducibility == 1
+    assert sums_in(checkpoint) == before != {}
+
+
+def test_format_3_graphs_open_whole():
+    graphs = dg.load(SAVED / "graphs-3.zarr")
+    assert_grid(graphs)
+    assert graphs.provenance["independent"] == "run"
+    assert graphs.provenance["cleaned"][0].startswith("regressors")
+    assert graphs["lat"].diagnostics.reproducibility == 1
+    np.testing.assert_allclose(graphs._regressors.values.ravel(), zscore(TIDE))
+
+
+def test_format_3_covariances_open_whole():
+    data = grid_data(120).copy(data=np.load(SAVED / "data.npy"))
+    design = np.c_[np.eye(4).repeat(30, axis=0), TIDE]
+    residuals = data.values.reshape(120, -1).copy()
+    for series in residuals.T:
+        present = ~np.isnan(series)
+        series -= design @ np.linalg.lstsq(design[present], series[present], rcond=None)[0]
+    covariances = dg.load(SAVED / "covariances-3.zarr")
+    for mode in ("lat", "lon"):
+        expected = covariance(data.copy(data=residuals.reshape(data.shape)), "time", mode)
+        np.testing.assert_allclose(covariances[mode], expected, atol=1e-3)
+    graphs = dg.learn(covariances, method="log")
+    assert graphs.provenance["independent"] == "run"
+    assert graphs["lat"].diagnostics.reproducibility == 1
+    np.testing.assert_allclose(graphs._regressors.values.ravel(), zscore(TIDE))
