@@ -36,6 +36,22 @@ class Design:
         return 1 + TREND_DEGREE * self.trend + 2 * len(self.frequencies) + given
 
     def __call__(self, samples: Indices) -> Array:
+        columns = self._columns(samples)
+        if self.timeline.n_members > 1:
+            columns[:, 1:] -= self._member_means[self.timeline.member(samples), 1:]
+        return columns
+
+    @functools.cached_property
+    def _member_means(self) -> Array:
+        """Each member's values lose their level, so its regressors must, or the fit is biased."""
+        timeline, step = self.timeline, 2**12
+        sums = np.zeros((timeline.n_members, self.n_columns))
+        for start in range(0, len(timeline), step):
+            samples = timeline.at(np.arange(start, min(start + step, len(timeline))))
+            np.add.at(sums, timeline.member(samples), self._columns(samples))
+        return sums / sums[:, :1]  # the constant counts the samples
+
+    def _columns(self, samples: Indices) -> Array:
         (first, last), times = self._span, self.timeline.time(samples)
         position = 2 * (times - first) / max(last - first, 1) - 1
         columns = [np.polynomial.legendre.legvander(position, TREND_DEGREE * self.trend)]
