@@ -174,8 +174,8 @@ class LocalPasses:
         sweep = self.sketch_sweep(max(len(each.live) * each.buckets for each in groups.values()))
         stream = stream.keyed(f"{self.mode} sketch {[(g, f.buckets) for g, f in groups.items()]}")
         builder = stream.builder(sketch.Sketch("sketch", groups), (sweep,), anomalies)
-        segments = builder.segments(sweep, next(sweep.regions()))
-        each_group = [add_screening(builder, segments, *each) for each in groups.items()]
+        parts = builder.parts(sweep, next(sweep.regions()))
+        each_group = [add_screening(builder, parts, *each) for each in groups.items()]
         together = builder.add("all-screened", lambda *each: each, *each_group)
         return dict(zip(groups, stream.run(*builder.finish(together), "screening"), strict=True))
 

@@ -37,6 +37,7 @@ class Request:
 
     options: Options
     goal: Goal
+    stored: Source  # before it was stacked and put in order
     stream: Stream
     settings: Settings
     cleaning: Cleaning
@@ -56,11 +57,11 @@ class Request:
         if not options.standardize:
             warn(mixed_units(source.coords))
         settings = _settings(source, options, goal, begun)
-        source = stacked(source, settings.stack, room)
-        stream, regressors = _in_time_order(source, settings, options, room, begun.is_older)
+        shown = stacked(source, settings.stack, begun.room_for_chunks(room))
+        stream, regressors = _in_time_order(shown, settings, options, room, begun)
         frequencies = frequencies_of(options.periods, stream.timeline)
         cleaning = Cleaning(*parse_clean(options.clean), frequencies, regressors)
-        return cls(options, goal, stream, settings, cleaning, begun)
+        return cls(options, goal, source, stream, settings, cleaning, begun)
 
     @property
     def mode_sizes(self) -> dict[Hashable, int]:
@@ -78,7 +79,8 @@ class Request:
 
     def with_checkpoint(self) -> "Request":
         options = self.settings.describe() | (self.cleaning.describe() if self.checks else {})
-        return self.with_stream(checkpoint=self.begun.claim(self.stream, options))
+        checkpoint = self.begun.claim(self.stream, self.stored, room_of(self.options), options)
+        return self.with_stream(checkpoint=checkpoint)
 
 
 def room_of(options: Options) -> int:
@@ -143,10 +145,10 @@ def _check_dimensions(
 
 
 def _in_time_order(
-    source: Source, settings: Settings, options: Options, room: int, as_stored: bool
+    source: Source, settings: Settings, options: Options, room: int, begun: Begun
 ) -> tuple[Stream, xr.Variable | None]:
     """Put the samples in order, with all that was given for each. Returns the regressors too."""
-    sizes = {dim: source.sizes[dim] for dim in settings.sample_dims}
+    sizes, as_stored = {dim: source.sizes[dim] for dim in settings.sample_dims}, begun.is_older
     members = _members(source, settings.independent, sizes)
     key = None if options.by is None else group_key(source.coords, options.by, sizes)
     given = {"members": members, "groups": None if key is None else key.variable}
@@ -158,7 +160,7 @@ def _in_time_order(
     along_time = members.values if members is not None and members.dims == (time,) else None
     order = None if as_stored or not sizes else time_order(source.coords, time, along_time)
     if order is not None:
-        source = reordered(source, time, order, room)
+        source = reordered(source, time, order, begun.room_for_chunks(room))
         given = {
             name: values if values is None else values.isel({time: order}, missing_dims="ignore")
             for name, values in given.items()

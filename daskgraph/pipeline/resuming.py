@@ -8,6 +8,7 @@ import numpy as np
 
 from daskgraph.pipeline.options import Options
 from daskgraph.sources.fingerprint import fingerprint
+from daskgraph.sources.lazy_array import Source
 from daskgraph.storage.envelope import FORMAT_VERSIONS
 from daskgraph.storage.location import Location
 from daskgraph.streaming.checkpoint import Checkpoint, read_manifest
@@ -39,6 +40,10 @@ class Begun:
         budget = self.manifest.get("budget")
         return budget if isinstance(budget, int) else None
 
+    def room_for_chunks(self, room: int) -> int:
+        """With more memory than before, stacking and ordering keep the chunks that they made."""
+        return min(room, self.manifest.get("room", room))
+
     @property
     def is_older(self) -> bool:
         """Pieces of formats 1 and 2 take the samples and the dimensions in their stored order."""
@@ -61,18 +66,23 @@ class Begun:
         """Format 2 sized its probes by the budget."""
         return self.budget // (128 * groups) if self.has_older_probes and self.budget else 2**62
 
-    def claim(self, stream: Stream, options: dict[str, Any]) -> Checkpoint | None:
+    def claim(
+        self, stream: Stream, stored: Source, room: int, options: dict[str, Any]
+    ) -> Checkpoint | None:
         """Claim the checkpoint for these data and options, or refuse if it is for others."""
         if self.folder is None:
             return None
-        work = fingerprint(stream.source) | options
+        # Stacked or in order, a Dask array has a name that depends on the memory. Work that
+        # records no room was known by that name all the same.
+        room = self.room_for_chunks(room) if "room" in self.manifest or not self.work else 0
+        work = fingerprint(stored if room else stream.source) | options
         work["groups' and blocks' fingerprint"] = _labels_fingerprint(stream)
         if self.is_older:
             work |= {name: self.work[name] for name in _ENTRIES_OF_FORMAT_2 if name in self.work}
         else:
             work["format"] = FORMAT_VERSIONS["checkpoint"]
         budget = self.budget if self.has_older_probes else stream.budget
-        return Checkpoint.claim(self.folder, "covariances", work, budget)
+        return Checkpoint.claim(self.folder, "covariances", work, budget=budget, room=room)
 
 
 def _labels_fingerprint(stream: Stream) -> str | None:

@@ -1,19 +1,39 @@
 """The one form that every source takes: a labelled array that has not been read."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskgraph.errors import InputError, InputTypeError, unknown_name
 from daskgraph.sources.reader import Concatenation, Reader
 
 Dims = Hashable | Iterable[Hashable]
 Chunks = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StoredChunks:
+    """The stored chunks along one dimension, which a source may show cut up or in another order."""
+
+    sizes: tuple[int, ...]
+    order: NDArray[np.intp] | None = None  # the stored position of each one that is shown
+    parts: tuple[int, ...] | None = None  # the sizes of the parts that are always fetched apart
+
+    def fetches(self, cuts: Sequence[int]) -> float:
+        """How often a chunk is fetched on average, if the spans between `cuts` are read in turn."""
+        edges = np.unique(np.cumsum([0, *(self.parts or self.sizes)]))
+        if self.order is None:
+            count = len(np.union1d(edges, cuts)) - 1
+        else:
+            spans = np.arange(len(cuts) - 1).repeat(np.diff(cuts))
+            count = len(np.unique(spans * len(edges) + edges.searchsorted(self.order, "right")))
+        return count / int(np.count_nonzero(self.sizes))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +50,7 @@ class Source:
     units: str | None = None
     stored_in: tuple[Reader, ...] = ()  # the arrays that the values come from
     annotations: dict[str, Any] | None = None  # what the caller's Dask tasks ask of workers
-    fetches: float = 1.0  # of each stored chunk, to read each of `chunks` once
+    recut: Mapping[Hashable, StoredChunks] = field(default_factory=dict)  # if `chunks` differ
     zeros_are_masked: bool = False
     decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
 
@@ -54,6 +74,10 @@ class Source:
         arrays = [] if isinstance(self.values, da.Array) else [r.array for r in self.stored_in]
         held = [isinstance(each, np.ndarray) or hasattr(each, "in_memory") for each in arrays]
         return bool(held) and all(held)
+
+    def stored_chunks(self, dim: Hashable) -> StoredChunks:
+        assert self.chunks is not None
+        return self.recut.get(dim) or StoredChunks(self.chunks[self.dims.index(dim)])
 
     def find_dims(self, names: Dims) -> tuple[Hashable, ...]:
         return find_dims(names, self.dims)

@@ -97,14 +97,16 @@ def reordered(source: Source, dim: Hashable, order: NDArray[np.intp], budget: in
     if len(edges) > 2 * stored.max():  # scattered, so the longer a chunk, the fewer the reads
         length = max(length, max(chunks[axis])) if source.chunks else length
         edges = np.arange(length, len(order), length)
-    parts = np.split(stored, edges)
-    chunks[axis] = tuple(map(len, parts))
+    recut = dict(source.recut)
+    if source.chunks:
+        recut[dim] = replace(source.stored_chunks(dim), order=order, parts=chunks[axis])
+    chunks[axis] = tuple(np.diff([0, *edges, len(order)]).tolist())
     return replace(
         source,
         values=Reader(_Reordered(source.values, axis, order, stored), source.dims),
         chunks=tuple(chunks),
         coords=coords,
-        fetches=source.fetches * sum(len(np.unique(part)) for part in parts) / (stored.max() + 1),
+        recut=recut,
     )
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from daskgraph.errors import InputError, InputTypeError, listing
 from daskgraph.sources.boxes import Box
-from daskgraph.sources.lazy_array import Chunks, Dims, Source, as_names
+from daskgraph.sources.lazy_array import Chunks, Dims, Source, StoredChunks, as_names
 from daskgraph.sources.reader import Reader
 from daskgraph.sources.values.views import Transposed
 
@@ -76,11 +76,13 @@ def _stack_one(source: Source, name: Hashable, axes: list[int], most_bytes: int)
     view = _Stacked(Transposed(source.values, order), at, len(axes))
     dims = (*source.dims[:at], name, *(source.dims[axis] for axis in later))
     values: Any = Reader(view, dims)
-    chunks = None
+    chunks, recut = None, {}
     if source.chunks and all(source.shape):
         parts = _whole_rows(source, axes, most_bytes)
         rows = tuple(size * view.row_length for size in parts[axes[0]])
         chunks = (*parts[:at], rows, *(parts[axis] for axis in later))
+        recut = {dim: source.stored_chunks(dim) for dim in dims if dim != name}
+        recut[name] = StoredChunks(tuple(n * view.row_length for n in source.chunks[axes[0]]))
         if isinstance(source.values, da.Array):
             values = source.values.rechunk(parts).transpose(order).reshape(view.shape)
             chunks = values.chunks
@@ -89,7 +91,7 @@ def _stack_one(source: Source, name: Hashable, axes: list[int], most_bytes: int)
         with suppress(AttributeError, TypeError, ValueError):  # where NumPy would need a copy
             values = Reader(array.transpose(order).reshape(view.shape, copy=False), dims)
     coords = _stacked_labels(source, name, [source.dims[axis] for axis in axes])
-    return replace(source, values=values, dims=dims, chunks=chunks, coords=coords)
+    return replace(source, values=values, dims=dims, chunks=chunks, coords=coords, recut=recut)
 
 
 def _whole_rows(source: Source, axes: list[int], most_bytes: int) -> Chunks:

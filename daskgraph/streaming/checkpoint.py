@@ -110,9 +110,12 @@ class Checkpoint:
 
     @classmethod
     def claim(
-        cls, location: Location, section: str, work: Mapping[str, Any], budget: int | None = None
+        cls, location: Location, section: str, work: Mapping[str, Any], **sizes: int | None
     ) -> "Checkpoint":
-        """Record `work` under `section`, or refuse if the folder records other work there."""
+        """Record `work` under `section`, or refuse if the folder records other work there.
+
+        `sizes` are what the pieces were cut for. They are recorded too, but may change.
+        """
         manifest, work = read_manifest(location), plain(work)
         earlier = manifest.get(section, work)
         is_uncertain = work.get(VERSION, "").startswith(UNKNOWN)
@@ -136,8 +139,8 @@ class Checkpoint:
             _logger.info("Resuming the %s. Finished pieces: %d.", section, count)
             if is_uncertain:
                 warn([_UNCERTAIN.format(location)])
-        updated = header("checkpoint") | {"budget": budget} | manifest | {section: work}
-        updated["budget"] = budget or updated["budget"]
+        updated = header("checkpoint") | {"budget": None} | manifest | {section: work}
+        updated |= {name: size for name, size in sizes.items() if size}
         if updated != manifest:
             write_file(location / _MANIFEST, json.dumps(updated, indent=2).encode())
         return cls(location, _digest(work), frozenset(pieces))

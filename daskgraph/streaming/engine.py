@@ -105,7 +105,7 @@ class Stream:
         while budget < self.room:
             try:
                 sweep = plan_together(work, budget)
-                if self._fetches(sweep) == 1:
+                if not self._cuts_chunks(sweep):
                     return (sweep,)
             except LimitError:
                 pass
@@ -118,16 +118,21 @@ class Stream:
 
     def reads(self, sweeps: Sweeps) -> int:
         """How often a pass fetches each stored chunk."""
-        once = sum(sweep.reads * self._fetches(sweep) for sweep in sweeps) * self.source.fetches
+        once = sum(sweep.reads * self._fetches(sweep) for sweep in sweeps)
         return math.ceil(round(once * self.n_rounds, 6))
+
+    def _cuts_chunks(self, sweep: Sweep) -> bool:
+        if not self.source.chunks or isinstance(self.source.values, da.Array):
+            return False
+        pairs = zip(self.source.chunks, sweep.tile_edges, strict=True)
+        return not all(np.isin(cuts, np.cumsum([0, *sizes])).all() for sizes, cuts in pairs)
 
     def _fetches(self, sweep: Sweep) -> float:
         """The tiles that a stored chunk lies in, on average. Dask computes a chunk only once."""
         if not self.source.chunks or isinstance(self.source.values, da.Array):
             return 1
-        stored = [np.unique(np.cumsum([0, *sizes])) for sizes in self.source.chunks]
-        pairs = zip(stored, sweep.tile_edges, strict=True)
-        return math.prod((len(np.union1d(own, cuts)) - 1) / (len(own) - 1) for own, cuts in pairs)
+        pairs = zip(self.source.dims, sweep.tile_edges, strict=True)
+        return math.prod(self.source.stored_chunks(dim).fetches(cuts) for dim, cuts in pairs)
 
     def builder(
         self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies, block: int | None = None

@@ -72,6 +72,15 @@ class Pass:
                     merged = add_by_key(merged, sums, self.summary.merge)
         return merged | folder.leftovers()
 
+    @property
+    def looks_back(self) -> bool:
+        """Whether a sample may have to wait for one that another task reads."""
+        return bool(self.summary.lags or any(t.memory for t in self.anomalies.transforms.values()))
+
+    @staticmethod
+    def without_sums(partial: Partial) -> Partial:
+        return {label: kept for label, kept in partial.items() if label == _LEFTOVERS}
+
     def save(self, piece: Piece, partial: Partial) -> Partial:
         piece.save({"labels": partial, "size": len(partial)})
         return partial

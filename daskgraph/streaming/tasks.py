@@ -22,7 +22,7 @@ from daskgraph.streaming.sweep import Region, Sweep
 
 
 class PassBuilder:
-    """The tasks of a pass. A total that fits no one task is built on `segments` by the caller."""
+    """The tasks of a pass. A total that fits no one task is built on `parts` by the caller."""
 
     def __init__(
         self, source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None
@@ -82,6 +82,14 @@ class PassBuilder:
         return self.tree(
             ("merge", Pass.merge, self.job_ref, sweep.number, region), partials, fan_in
         )
+
+    def parts(self, sweep: Sweep, region: Region) -> list[TaskRef]:
+        """Return sums that add up to a region's: each segment's, and those of the seams between."""
+        segments = self.segments(sweep, region)
+        if len(segments) == 1 or not self.job.looks_back:
+            return segments
+        ends = [self.add("segment-ends", Pass.without_sums, each) for each in segments]
+        return [*segments, self.merge(sweep, region, ends)]
 
     def segments(self, sweep: Sweep, region: Region) -> list[TaskRef]:
         """Fold a region into segments of one or more folds each, which a checkpoint keeps."""
