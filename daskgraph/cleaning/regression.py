@@ -48,8 +48,10 @@ class Design:
         sums = np.zeros((timeline.n_members, self.n_columns))
         for start in range(0, len(timeline), step):
             samples = timeline.at(np.arange(start, min(start + step, len(timeline))))
+            if self.memory:  # a sample that has none before it is missing
+                samples = samples[timeline.neighbour(samples, -1) >= 0]
             np.add.at(sums, timeline.member(samples), self._columns(samples))
-        return sums / sums[:, :1]  # the constant counts the samples
+        return sums / sums[:, :1].clip(1)  # the constant counts the samples
 
     def _columns(self, samples: Indices) -> Array:
         (first, last), times = self._span, self.timeline.time(samples)

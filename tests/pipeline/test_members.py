@@ -84,6 +84,17 @@ def test_no_difference_reaches_from_one_member_into_the_next():
     assert_covariances(covariances, centred(data.diff("time")), SAMPLES)
 
 
+def test_a_regressor_is_fitted_to_the_differences_within_members():
+    data = subjects()
+    forcing = data[:, :, 0, 0].copy(data=np.random.default_rng(2).normal(size=data.shape[:2]))
+    forcing = forcing.drop_vars(["lat", "lon"])
+    data = data + forcing
+    steps, forced = centred(data.diff("time")), centred(forcing.diff("time"))
+    residuals = steps - forced * (steps * forced).sum(SAMPLES) / (forced**2).sum()
+    covariances = by_subject(data, clean=["shifts"], regressors=forcing)
+    assert_covariances(covariances, residuals, SAMPLES)
+
+
 def test_halves_and_blocks_take_whole_members():
     data = subjects()
     options = {"sample_dims": "row", "independent": "subject", "blocks": 20}
