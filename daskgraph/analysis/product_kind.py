@@ -69,7 +69,7 @@ def identify_product(
         then. Or a dict of adjacencies by mode.
     sample_dims : str, int, list of them, or None, optional
         By default those of `graphs`, or for a dict, every dimension that has no graph.
-    variable, independent, memory_limit, checkpoint, storage_options, progress
+    variable, missing, independent, memory_limit, checkpoint, storage_options, progress
         See `learn`.
 
     Returns

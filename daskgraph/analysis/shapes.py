@@ -59,7 +59,7 @@ def rank_shapes(
         The numbers of modes to try.
     max_nodes : int
         The largest mode to try.
-    variable, independent, memory_limit, checkpoint, storage_options, progress
+    variable, missing, independent, memory_limit, checkpoint, storage_options, progress
         See `learn`.
 
     Returns

@@ -44,7 +44,7 @@ def mode_covariances(
 
     Parameters
     ----------
-    source, sample_dims, variable, independent, modes, stack, center, standardize
+    source, sample_dims, variable, missing, independent, modes, stack, center, standardize
         The data, and how they become anomalies. See `learn`.
     clean, periods, regressors
         What to mend. See `learn`. Covariances of data that were changed cannot be merged.

@@ -56,6 +56,9 @@ def learn(source: object, *, compute: bool = True, **options: Any) -> FactorGrap
     variable : str or list of str, optional
         The variable of a Dataset or store, if more than one fits, or a table's columns of values.
         "group/name" looks in a group. Several variables become the dimension "variable".
+    missing : number, str or list of them, optional
+        What stands for a missing value, besides what the file declares: ``[-200, "MM"]``. A number
+        is matched in any source, as it is stored or as it is unpacked. A word is matched in tables.
     independent : str, optional
         A sample dimension, or a coordinate along the samples, whose members are separate repeats,
         such as "subject". Each is centred on its own mean. Halves and resamples take whole members,
@@ -149,8 +152,8 @@ def learn_groups(
         it is missing are left out.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    independent, clean, periods, regressors, refine
-        The repeats, what to mend, and whether to learn a second time. See `learn`.
+    missing, independent, clean, periods, regressors, refine
+        The gaps' marks, the repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
 
@@ -180,8 +183,8 @@ def plan(source: object, *, compute: bool = True, **options: Unpack[LearnOptions
     ----------
     source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    independent, clean, periods, regressors, refine
-        The repeats, what to mend, and whether to learn a second time. See `learn`.
+    missing, independent, clean, periods, regressors, refine
+        The gaps' marks, the repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.
 

@@ -1,8 +1,10 @@
 """The commands and their flags."""
 
 import argparse
-from collections.abc import Callable
-from typing import NoReturn
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NoReturn
 
 from daskgraph.cli import commands, values
 from daskgraph.cli.flags import add_flags
@@ -25,6 +27,19 @@ exit codes:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See '{self.prog} --help'.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = _with_marks_spaced(sys.argv[1:] if args is None else args)
+        return super().parse_known_args(list(words), namespace)
+
+
+def _with_marks_spaced(words: Iterable[str]) -> Iterator[str]:
+    """Put a space before each mark in "--missing -1e30 ---", or argparse takes it for a flag."""
+    is_mark = False
+    for word in words:
+        is_mark = is_mark and not re.fullmatch(r"--[a-z].*|-[a-z]|-o.*", word)
+        yield f" {word}" if is_mark else word
+        is_mark = is_mark or word == "--missing"
 
 
 class UsageError(InputError):

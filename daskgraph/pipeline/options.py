@@ -15,6 +15,7 @@ from daskgraph.covariance.merging import CLEANED_AS_A_WHOLE
 from daskgraph.errors import InputError, InputTypeError, LimitError, unknown_name
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.solvers import Method
+from daskgraph.sources.containers.choice import Missing
 from daskgraph.sources.lazy_array import Dims, as_names
 from daskgraph.sources.stacking import Stack
 from daskgraph.storage.location import PathLike
@@ -58,6 +59,9 @@ class Options:
         "variables",
         "NAME",
         "the variable or column, if several fit; or GROUP/NAME; several become a dimension",
+    )
+    missing: Missing = _option(
+        None, "names", "MARK", "numbers or words that stand for a missing value: --missing -200 MM"
     )
     independent: Hashable = _option(
         None, "text", "NAME", "the sample dimension or coordinate whose members are repeats"
@@ -244,6 +248,7 @@ CONFLICTS = [
 
 class SourceOptions(TypedDict, total=False):
     variable: Hashable | Sequence[Hashable]
+    missing: Missing
     independent: Hashable
     memory_limit: int | str | None
     checkpoint: PathLike | None

@@ -96,6 +96,7 @@ def open_data(data: object, options: Options) -> Source:
         storage_options=options.storage_options,
         labelling=[options.by, options.independent],
         budget=room_of(options),
+        missing=options.missing,
     )
 
 

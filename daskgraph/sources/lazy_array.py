@@ -53,6 +53,8 @@ class Source:
     recut: Mapping[Hashable, StoredChunks] = field(default_factory=dict)  # if `chunks` differ
     zeros_are_masked: bool = False
     decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
+    reading: str = ""  # how a table or several parts were read, such as "a wide table"
+    attrs: Mapping[Hashable, Any] = field(default_factory=dict)  # without masking and packing
 
     def __repr__(self) -> str:
         return f"Source({self.origin})"

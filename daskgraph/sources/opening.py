@@ -14,7 +14,7 @@ import zarr
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing
 from daskgraph.runtime.scheduler import memory_per_task
 from daskgraph.sources.containers import archives
-from daskgraph.sources.containers.choice import Choice, Variables
+from daskgraph.sources.containers.choice import Choice, Missing, Variables, marks_in
 from daskgraph.sources.containers.datasets import dataset_in_tree, pick_variables
 from daskgraph.sources.files import Kind, kind_of, open_file
 from daskgraph.sources.joining.combine import combine, stack_variables
@@ -38,6 +38,7 @@ def open_source(
     storage_options: Mapping[str, Any] | None = None,
     labelling: Sequence[Any] = (),
     budget: int | None = None,
+    missing: Missing = None,
 ) -> Source:
     """Open any source. Only a table's values are read, and only if they fit the `budget`.
 
@@ -48,7 +49,8 @@ def open_source(
         return source
     names = [name for name in labelling if name is not None and isinstance(name, Hashable)]
     variable = _checked(variable, source)
-    choice = Choice(variable, as_names(sample_dims), names, budget or memory_per_task())
+    budget = budget or memory_per_task()
+    choice = Choice(variable, as_names(sample_dims), names, budget, marks_in(missing))
     opened = _open(source, choice, storage_options)
     is_list = isinstance(variable, list)
     return replace(opened, name=list(map(str, choice.variables))) if is_list else opened

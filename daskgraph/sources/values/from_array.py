@@ -48,6 +48,7 @@ def from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
         origin=str(location) if location else source.origin,
         name=None if data.name is None else str(data.name),
         units=units_in(attrs, encoding),
+        attrs=missing.descriptive(attrs),
         zeros_are_masked=format_2 and bool(encoding.get("_FillValue") == 0),
     )
     # xarray keeps attributes through arithmetic, which makes them false, but drops the encoding.
@@ -147,7 +148,8 @@ def from_bare(array: Any, names: Sequence[Hashable] = ()) -> Source:
         warn(_unmasked_fills(source))
         return source
     attrs = dict(array.attrs)
-    return missing.decoded(replace(source, units=units_in(attrs)), attrs, {}, fill)
+    source = replace(source, units=units_in(attrs), attrs=missing.descriptive(attrs))
+    return missing.decoded(source, attrs, {}, fill)
 
 
 def _wrap(array: Any, dims: tuple[Hashable, ...], location: Location | None) -> Source:

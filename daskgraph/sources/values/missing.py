@@ -87,6 +87,12 @@ class Decoding:
         return values
 
 
+def descriptive(attrs: Attributes) -> dict[Any, Any]:
+    """Return the attributes that still hold once the values are masked and unpacked."""
+    of_storage = (*_MARKS, *_LIMITS, *_PACKING, "_Unsigned", "_ARRAY_DIMENSIONS", "DIMENSION_LIST")
+    return {name: value for name, value in attrs.items() if name not in of_storage}
+
+
 def netcdf_fill(attrs: Attributes, encoding: Attributes) -> Any:
     """Return what netCDF leaves where nothing was written, unless the variable has its own."""
     if "_FillValue" in attrs or "_FillValue" in encoding:
