@@ -68,7 +68,8 @@ def _with_gram(
         growth = np.diag(gram) / np.diag(plain.grams[axis]).clip(1e-300)
         return GramSums(
             grams={axis: (gram + gram.T) / 2},
-            counts={axis: np.ceil(plain.counts[axis] * share)},
+            # Where the product is a whole number, rounding in the sums must not add one to it.
+            counts={axis: np.ceil(plain.counts[axis] * share * (1 - 1e-6))},
             steps={} if steps is None else {axis: steps * growth},
             pairs={} if pairs is None else {axis: pairs * share},
         ).finished()

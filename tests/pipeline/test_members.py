@@ -85,7 +85,7 @@ def test_no_difference_reaches_from_one_member_into_the_next():
 
 
 def test_a_regressor_is_fitted_to_the_differences_within_members():
-    data = subjects()
+    data = subjects(count=20, length=10)
     forcing = data[:, :, 0, 0].copy(data=np.random.default_rng(2).normal(size=data.shape[:2]))
     forcing = forcing.drop_vars(["lat", "lon"])
     data = data + forcing
