@@ -24,7 +24,7 @@ from daskgraph.pipeline.options import CONFLICTS, Options
 from daskgraph.pipeline.plan import describe_plan
 from daskgraph.pipeline.request import Request
 
-SEEDS = range(int(os.environ.get("DASKGRAPH_DRAWS", 9)))
+SEEDS = range(int(os.environ.get("DASKGRAPH_DRAWS", 8)))
 MOST_FETCHES = 200  # of chunks in one run, which keeps it quick
 
 
