@@ -3,8 +3,9 @@
 from daskgraph import accessor, metrics, synthetic  # noqa: F401 (registers data.daskgraph)
 from daskgraph.analysis.product_kind import identify_product
 from daskgraph.analysis.shapes import RankedShape, rank_shapes
-from daskgraph.api import learn, learn_graph, learn_groups, load, mode_covariances, plan
+from daskgraph.api import fit_model, learn, learn_graph, learn_groups, load, mode_covariances, plan
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
+from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
 from daskgraph.product.graph import ProductGraph
 from daskgraph.product.kinds import ProductKind
@@ -21,12 +22,14 @@ __all__ = [
     "FactorGraph",
     "FactorGraphs",
     "ModeCovariances",
+    "Model",
     "Plan",
     "ProductGraph",
     "ProductKind",
     "RankedShape",
     "RecoveryConditions",
     "__version__",
+    "fit_model",
     "identify_product",
     "learn",
     "learn_graph",

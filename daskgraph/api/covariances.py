@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 
 from daskgraph.covariance.merging import check_can_grow, check_mergeable
+from daskgraph.model.model import Model
 from daskgraph.pipeline import steps
 from daskgraph.pipeline.covariance_steps import scope_of
 from daskgraph.pipeline.memory import fit_to_memory
@@ -89,8 +90,8 @@ def _added(new: ModeCovariances, earlier: ModeCovariances | None) -> ModeCovaria
 
 def load(
     path: PathLike, *, storage_options: Mapping[str, Any] | None = None
-) -> FactorGraphs | ModeCovariances:
-    """Open saved graphs or covariances, from this release or any earlier one. Never unpickles.
+) -> FactorGraphs | ModeCovariances | Model:
+    """Open saved graphs, covariances or a model, from any release so far. Never unpickles.
 
     Parameters
     ----------
@@ -101,7 +102,7 @@ def load(
 
     Returns
     -------
-    FactorGraphs or ModeCovariances
+    FactorGraphs, ModeCovariances or Model
         Whichever was saved there.
 
     Examples
@@ -114,6 +115,8 @@ def load(
     location = Location.parse(path, storage_options)
     tree, revision = read_tree(location)
     with location.faults("load", "It is damaged: restore it, or compute it again."):
+        if tree.attrs["daskgraph_format"] == "model":
+            return Model._from_tree(tree)
         if tree.attrs["daskgraph_format"] == "graphs":
             return FactorGraphs(*graph_format.decode(tree), graph_format.saved_regressors(tree))
         return ModeCovariances(covariance_format.decode(tree), {revision})

@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 
 from daskgraph.api.covariances import load
 from daskgraph.errors import InputTypeError
+from daskgraph.model.model import Model
 from daskgraph.pipeline import steps
 from daskgraph.pipeline.memory import fit_to_memory
 from daskgraph.pipeline.options import REQUIRED, LearnOptions, Options, takes
@@ -234,6 +235,7 @@ def _given_covariances(source: object, options: Options) -> ModeCovariances | No
         # A remote source is asked only if it cannot be data, which needs sample_dims.
         if (location.is_local or options.sample_dims is REQUIRED) and saved_kind(location):
             source = load(source, storage_options=options.storage_options)
-    if isinstance(source, FactorGraphs):
-        raise InputTypeError("The source holds graphs. Learn from data, or from covariances.")
+    if isinstance(source, FactorGraphs | Model):
+        held = "a model" if isinstance(source, Model) else "graphs"
+        raise InputTypeError(f"The source holds {held}. Learn from data, or from covariances.")
     return source if isinstance(source, ModeCovariances) else None

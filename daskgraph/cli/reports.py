@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from daskgraph.cli.wording import in_flags
 from daskgraph.errors import DaskGraphWarning
+from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
@@ -33,7 +34,16 @@ def in_brief(result: Result, output: Location) -> Report:
     return Report("\n".join(lines), facts | {"output": str(output)})
 
 
-def in_detail(result: Result) -> Report:
+def of_model(model: Model) -> Report:
+    validation = model.validation.to_dict(orient="index")
+    return Report(
+        repr(model), {"kind": "model", "validation": validation, "provenance": model.provenance}
+    )
+
+
+def in_detail(result: Result | Model) -> Report:
+    if isinstance(result, Model):
+        return of_model(result)
     facts = _facts(result)
     lines = [facts["kind"].capitalize()]
     for name, value in facts["provenance"].items():

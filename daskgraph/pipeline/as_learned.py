@@ -18,24 +18,18 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
     A plain dict of graphs has none. Its samples are then the dimensions without a graph.
     """
     learned = getattr(graphs, "provenance", {})
-    if options.sample_dims is REQUIRED:
-        options = replace(options, sample_dims=learned.get("sample_dims", REQUIRED))
-    source = _open(data, options, learned.get("variable"))
+    source, options = open_as_learned(data, learned, options)
     stack = {
         mode: dims for mode, dims in learned.get("stack", {}).items() if mode not in source.dims
     }
     samples = options.sample_dims
     if samples is REQUIRED:
         samples = [dim for dim in source.dims if dim not in graphs]
-    independent = options.independent
-    if independent is None and learned.get("independent", ()) in (*source.dims, *source.coords):
-        independent = learned["independent"]
     options = replace(
         options,
         sample_dims=samples,
         modes=list(graphs),
         stack=stack,
-        independent=independent,
         center=learned.get("center", True),
         standardize=learned.get("standardize", False),
     )
@@ -43,6 +37,18 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
     if learned.get("cleaned") and request.stream.sample_dims:
         request = replace(request, cleaning=_cleaning(graphs, learned, request))
     return fit_to_memory(request)
+
+
+def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[Source, Options]:
+    """Open the data, with the options that were not given taken from a result's provenance."""
+    if options.sample_dims is REQUIRED:
+        options = replace(options, sample_dims=learned.get("sample_dims", REQUIRED))
+    if options.missing is None:
+        options = replace(options, missing=learned.get("missing"))
+    members = learned.get("independent") if options.independent is None else options.independent
+    source = _open(data, replace(options, independent=members), learned.get("variable"))
+    has_members = members in (*source.dims, *source.coords)
+    return source, replace(options, independent=members) if has_members else options
 
 
 def _open(data: object, options: Options, variable: str | list[str] | None) -> Source:

@@ -246,18 +246,25 @@ CONFLICTS = [
 # Which functions take which options. Type checkers read these, and so does `takes`.
 
 
-class SourceOptions(TypedDict, total=False):
+class OpeningOptions(TypedDict, total=False):
     variable: Hashable | Sequence[Hashable]
     missing: Missing
     independent: Hashable
     memory_limit: int | str | None
-    checkpoint: PathLike | None
     storage_options: Mapping[str, Any] | None
+
+
+class SourceOptions(OpeningOptions, total=False):
+    checkpoint: PathLike | None
     progress: bool | None
 
 
-class DataOptions(SourceOptions, total=False):
+class ModelOptions(SourceOptions, total=False):
     sample_dims: Dims
+    max_nodes: int | None
+
+
+class DataOptions(ModelOptions, total=False):
     modes: Dims
     stack: Stack | None
     center: bool
@@ -265,7 +272,6 @@ class DataOptions(SourceOptions, total=False):
     clean: Clean
     periods: Periods
     regressors: Regressors
-    max_nodes: int | None
 
 
 class CovarianceOptions(DataOptions, total=False):

@@ -176,7 +176,8 @@ def _in_time_order(
     if options.stability or options.blocks:
         grouping = grouping.for_resampling(int(options.blocks or BLOCKS))
     stream = Stream(source, settings.sample_dims, timeline, grouping, room, room, options.progress)
-    return replace(stream, groups_a_round=len(grouping.values)), given.get("regressors")
+    stream = replace(stream, stored_order=order, groups_a_round=len(grouping.values))
+    return stream, given.get("regressors")
 
 
 def _members(source: Source, name: Hashable, sizes: Mapping[Hashable, int]) -> xr.Variable | None:

@@ -76,7 +76,7 @@ def time_order(
 
 
 def reordered(source: Source, dim: Hashable, order: NDArray[np.intp], budget: int) -> Source:
-    """Show `dim` in this order. Stored chunks that it scatters are read more than once."""
+    """Show these positions of `dim`, in this order. Scattered chunks are read more than once."""
     axis = source.dims.index(dim)
     coords = source.coords.to_dataset().isel({dim: order}, missing_dims="ignore").coords
     if isinstance(source.values, da.Array):
@@ -119,7 +119,8 @@ class _Reordered:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+        shape = self.values.shape
+        return (*shape[: self.axis], len(self.order), *shape[self.axis + 1 :])
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         axis = self.axis

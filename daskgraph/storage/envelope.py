@@ -25,7 +25,7 @@ from daskgraph.storage.revisions import (
 )
 from daskgraph.version import __version__
 
-FORMAT_VERSIONS = {"graphs": 3, "covariances": 3, "checkpoint": 3}
+FORMAT_VERSIONS = {"graphs": 3, "covariances": 3, "checkpoint": 3, "model": 1}
 
 
 def header(kind: str) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def _open_root(location: Location) -> zarr.Group | None:
 
 
 def saved_kind(location: Location) -> str | None:
-    """Return "graphs" or "covariances" if that is what `location` holds."""
+    """Return the kind of result that `location` holds, if it holds any."""
     if location.is_local and not (Path(location.url) / ".zattrs").is_file():
         return None
     with location.faults("open"):

@@ -14,6 +14,7 @@ from daskgraph.runtime.progress import show_progress
 from daskgraph.runtime.scheduler import run
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
+from daskgraph.streaming.batches import Indices
 from daskgraph.streaming.checkpoint import Checkpoint
 from daskgraph.streaming.fold import Pass
 from daskgraph.streaming.grouping import Grouping
@@ -42,6 +43,7 @@ class Stream:
     room: int  # all that a task may hold
     progress: bool | None = None
     checkpoint: Checkpoint | None = None
+    stored_order: Indices | None = None  # where each moment lies in the data, if they were sorted
     groups_a_round: int = 1
     blocks_apart: bool = False  # whether each block has a round of its own
 

@@ -33,6 +33,7 @@ class Timeline:
     order: tuple[int, ...]  # the axes, as ranks run through them. Time is the last
     labels: Array | None = None  # of each moment, if they are numbers or dates in order
     is_dated: bool = False  # then the labels are seconds
+    has_repeated_dates: bool = False  # which leave only the stored order to go by
     members: Indices | None = None  # numbered from 0, to broadcast against the shape
     as_stored: bool = False  # blocks follow the samples' numbers, as in older checkpoints
     unit: float = 1.0  # one step, in the labels' units
@@ -58,9 +59,9 @@ class Timeline:
         labels, is_dated = time_labels(coords, time)
         if labels is None:
             return line
-        steps = np.diff(labels)[line._in_one_member(np.arange(len(labels)))]
+        steps = np.diff(labels)[line.in_one_member(np.arange(len(labels)))]
         if not (len(steps) and ((steps > 0).all() or (steps < 0).all())):
-            return line
+            return replace(line, has_repeated_dates=is_dated and len(steps) > 0)
         line = replace(line, labels=labels * np.sign(steps[0]), is_dated=is_dated)
         return line._timed(np.arange(len(labels)))
 
@@ -82,7 +83,7 @@ class Timeline:
         if self.labels is None:
             return self
         steps = np.diff(self.labels[moments])
-        gaps = steps[self._in_one_member(moments)]
+        gaps = steps[self.in_one_member(moments)]
         if not len(gaps):
             return replace(self, times=self.labels[moments] / self.unit)
         short = np.quantile(gaps, 0.1, method="lower")
@@ -97,7 +98,7 @@ class Timeline:
         times = np.r_[0, steps.cumsum()]
         return replace(self, unit=float(unit), times=times, usual_gap=float(np.median(counts)))
 
-    def _in_one_member(self, moments: Indices) -> np.ndarray:
+    def in_one_member(self, moments: Indices) -> np.ndarray:
         """Mark the steps between these moments that stay within a member."""
         if self.members is None or self.members.shape[self.order[-1]] == 1 or len(moments) < 2:
             return np.ones(len(moments) - 1, bool)
