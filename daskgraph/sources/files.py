@@ -3,6 +3,7 @@
 import codecs
 import enum
 import importlib.util
+import re
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
@@ -46,10 +47,18 @@ _OTHERS = {
     b"GRIB": "is a GRIB file. Pass xarray.open_dataset(path, engine='cfgrib').",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV, or pass pandas.read_excel(path).",
     b"ARROW1": "is a Feather file. Pass pandas.read_feather(path).",
+    b"MATLAB ": "is a MATLAB file. Pass scipy.io.loadmat(path)[name].",
+    b"\xffBIOSEMI": "is a BDF recording. Pass mne.io.read_raw_bdf(path).to_data_frame().",
+    b"SIMPLE  =": "is a FITS file. Pass astropy.io.fits.getdata(path).",
+    b"SQLite format": "is an SQLite database. Pass what pandas.read_sql returns.",
+    b"RIFF": "is a WAV file or the like. Pass scipy.io.wavfile.read(path)[1].",
+    **dict.fromkeys([b"II*\0", b"MM\0*"], "is a TIFF file. Pass tifffile.imread(path)."),
     b"{": "is JSON. If it holds kerchunk's references, pass 'reference://' as the source, with "
     "storage_options={'fo': path}.",
     b"<": "is a web page or XML, as a failed download leaves. Check the address that it came from.",
 }
+# EDF's header is text: a version, two fields of 80 characters, and the date and time of the start.
+_EDF = re.compile(rb"0 {7}[^\n]{160}(\d\d\.\d\d\.\d\d){2}")
 _START_BYTES = 512  # a tar file's signature is at 257
 
 
@@ -82,6 +91,8 @@ def kind_of(location: Location) -> Kind:
         return kind
     is_compressed = start.startswith(tuple(_COMPRESSED))
     fix = next((fix for begin, fix in _OTHERS.items() if start.startswith(begin)), None)
+    if _EDF.match(start):
+        fix = "is an EDF recording. Pass mne.io.read_raw_edf(path).to_data_frame()."
     is_text = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 not in start
     if not fix and (named is Kind.TEXT or (named is None and is_text and not is_compressed)):
         return Kind.TEXT

@@ -54,6 +54,7 @@ class Source:
     zeros_are_masked: bool = False
     decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
     reading: str = ""  # how a table or several parts were read, such as "a wide table"
+    joined: Mapping[Hashable, Hashable] = field(default_factory=dict)  # as "year" into "time"
     attrs: Mapping[Hashable, Any] = field(default_factory=dict)  # without masking and packing
 
     def __repr__(self) -> str:
@@ -82,7 +83,10 @@ class Source:
         return self.recut.get(dim) or StoredChunks(self.chunks[self.dims.index(dim)])
 
     def find_dims(self, names: Dims) -> tuple[Hashable, ...]:
-        return find_dims(names, self.dims)
+        given = as_names(names)
+        parts = list(self.joined)  # a list, since a wrong name may not be hashable
+        wholes = {self.joined[name] for name in given if name in parts}
+        return find_dims([*wholes, *(name for name in given if name not in parts)], self.dims)
 
 
 def find_dims(names: Dims, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:

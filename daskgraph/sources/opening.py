@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing
+from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
 from daskgraph.runtime.scheduler import memory_per_task
 from daskgraph.sources.containers import archives
 from daskgraph.sources.containers.choice import Choice, Missing, Variables, marks_in
@@ -22,7 +22,7 @@ from daskgraph.sources.lazy_array import Dims, Source, as_names
 from daskgraph.sources.netcdf.classic import check_whole
 from daskgraph.sources.tables.arranging import from_table
 from daskgraph.sources.tables.parquet import open_parquet
-from daskgraph.sources.tables.table import Table
+from daskgraph.sources.tables.table import Table, find_column
 from daskgraph.sources.tables.text import read_text
 from daskgraph.sources.values import foreign
 from daskgraph.sources.values.from_array import from_bare, from_dataarray, is_array, own_dims
@@ -121,8 +121,10 @@ def _from_files(locations: list[Location], choice: Choice) -> Source:
         if any(kind in (Kind.TEXT, Kind.PARQUET) for _, kind in files):
             parts, left = [], choice.budget
             for file in files:
-                parts.append(_from_file(*file, choice.variable, replace(choice, budget=left)))
+                own = replace(choice, budget=left, among_files=len(files) > 1)
+                parts.append(_from_file(*file, choice.variable, own))
                 left = max(left - parts[-1].nbytes * parts[-1].in_memory, 0)
+            _check_all_held(parts, choice)
             return combine(parts, choice.samples, in_archive)
         variables = []
         for name in choice.variables or [None]:
@@ -134,6 +136,14 @@ def _from_files(locations: list[Location], choice: Choice) -> Source:
         if not in_archive or len(files) == len(kinds):
             raise
         raise type(error)(f"{error} {archives.contents([each for each, _ in files])}") from None
+
+
+def _check_all_held(tables: Sequence[Source], choice: Choice) -> None:
+    """Where each table gave one of the variables, none may be left over."""
+    names = [table.name for table in tables]
+    for name in choice.variables if all(names) else ():
+        if find_column(name, list(map(str, names))) is None:
+            raise unknown_name("column", name, names)
 
 
 def _holding(

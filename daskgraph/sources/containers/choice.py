@@ -31,6 +31,11 @@ class Choice:
     labelling: list[Hashable]  # variables or columns that label the samples, and hold no values
     budget: int  # the bytes of a table that may be held in memory
     missing: tuple[Mark, ...] = ()  # as `marks_in` returns them
+    among_files: bool = False  # other files may hold the variables that this one lacks
+
+    @property
+    def missing_words(self) -> tuple[str, ...]:
+        return tuple(mark for mark in self.missing if isinstance(mark, str))
 
     @property
     def variables(self) -> list[Hashable]:

@@ -15,7 +15,7 @@ from daskgraph.labels import as_text
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import FILE, VARIABLE
 from daskgraph.sources.joining.concatenation import concatenate, differences, labels_of, overlap
-from daskgraph.sources.joining.nodes import node_differences, same_labels
+from daskgraph.sources.joining.nodes import is_numbering, node_differences, same_labels
 from daskgraph.sources.joining.samples import sample_labels
 from daskgraph.sources.joining.units import same_units
 from daskgraph.sources.lazy_array import Source
@@ -41,6 +41,8 @@ def combine(parts: Sequence[Source], names: Sequence[Hashable], in_archive: bool
         return concatenate(parts, parts[0].dims[0])  # which says how they differ
     dim = _joining_dim(parts, samples)
     are_series = len(samples) == len(parts[0].dims)
+    if are_series and len({part.name for part in parts}) == len(parts):
+        return stack_variables(parts, samples)
     repeats = dim is None or (dim in samples and overlap(parts, dim) is not None)
     key = _member_key(parts, samples)
     if key is not None and (are_series or repeats):
@@ -50,8 +52,6 @@ def combine(parts: Sequence[Source], names: Sequence[Hashable], in_archive: bool
         joined = [combine(each, names, in_archive=True) for each in members.values()]
         if are_series or key in parts[0].dims or _share_samples(joined, samples):
             return _stack(joined, key, samples)
-    if are_series and len({part.name for part in parts}) == len(parts):
-        return stack_variables(parts, samples)
     if are_series and (repeats or labels_of(parts, dim) is None) and not in_archive:
         return _stack_files(parts, samples)
     if repeats and samples and not in_archive and _are_alike(parts):
@@ -188,7 +188,9 @@ def _follow_on(parts: Sequence[Source], dim: Hashable, is_samples: bool) -> Sour
         detail = next(differences(parts[0], parts[-1], None), None) if not is_samples else None
         raise InputError(
             f"{repeated}, which would count twice. Leave one out, or join them with xarray and "
-            "pass the result." + (f" They differ in {detail}." if detail else "")
+            "pass the result."
+            + (f" They differ in {detail}." if detail else "")
+            + (_other_causes(parts, dim) if is_samples else "")
         )
     labels = labels_of(parts, dim)
     index = parts[0].coords.indexes.get(dim)
@@ -197,6 +199,18 @@ def _follow_on(parts: Sequence[Source], dim: Hashable, is_samples: bool) -> Sour
         order = sorted(range(len(parts)), key=lambda at: labels[at][0], reverse=descending)
         parts = [parts[at] for at in order]
     return concatenate(parts, dim)
+
+
+def _other_causes(parts: Sequence[Source], dim: Hashable) -> str:
+    """Say what else makes files share labels, where none of them is a copy."""
+    if all(dim in part.coords.indexes and is_numbering(part.coords.indexes[dim]) for part in parts):
+        return f" If {dim!r} only numbers each file's rows, name their times in sample_dims."
+    if parts[0].reading and _share_samples(parts, [dim]):
+        return (
+            " If each file is a station, pick one column with variable=, or give each a column "
+            "'station' that names it."
+        )
+    return ""
 
 
 def _repeated_nodes(parts: Sequence[Source], dim: Hashable) -> str | None:

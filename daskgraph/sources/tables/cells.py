@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +13,8 @@ from pandas.tseries.api import guess_datetime_format
 
 # In lower case. The last two are a spreadsheet's "not available", in English and in German.
 GAPS = ("", "na", "n/a", "nan", "null", "none", "<na>", "#n/a", "#nv")
+CLOCK = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?"
+_HOUR_24 = r"(?<=[ T])24(?=:00(?::00(?:\.0+)?)?(?![:.\d]))"
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -31,7 +33,9 @@ def _tidy(cells: pd.Series) -> pd.Series:
     return text.str.replace(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", regex=True)
 
 
-def to_numbers(cells: pd.Series, decimal: str = ".") -> tuple[NDArray[Any], NDArray[np.bool_]]:
+def to_numbers(
+    cells: pd.Series, decimal: str = ".", missing: Collection[str] = ()
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """Return the cells as floats, and which of them are neither a number nor a gap."""
     if cells.dtype.kind in "biuf":
         dtype = cells.dtype if cells.dtype == np.float32 else np.float64
@@ -41,10 +45,18 @@ def to_numbers(cells: pd.Series, decimal: str = ".") -> tuple[NDArray[Any], NDAr
     # Each spelling is looked at once, which makes a column of names cheap.
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     text = _tidy(pd.Series(distinct)).replace({"true": "1", "false": "0"})
+    if missing:
+        text = text.mask(text.isin(_tidy(pd.Series(list(missing), dtype=object))), "")
     is_number = text.str.fullmatch(_NUMBERS[decimal]).to_numpy(bool)
     digits = text.str.replace(f"[{',' if decimal == '.' else '.'} '’]", "", regex=True)
     values = digits.str.replace(",", ".").where(is_number, "nan").to_numpy(float)
     return values[codes], (~is_number & ~text.isin(GAPS).to_numpy())[codes]
+
+
+def whole_numbers(cells: pd.Series) -> NDArray[Any] | None:
+    """Return the cells as floats if each is a whole number, as ids and parts of a date are."""
+    values = to_numbers(cells)[0]
+    return values if (np.isfinite(values) & (values == values.round())).all() else None
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[str | None, str | None]:
@@ -61,7 +73,10 @@ def to_dates(cells: pd.Series) -> tuple[pd.Series, str | None]:
     """Return text as dates if all of it is dates, and one of them if day and month are in doubt."""
     codes, distinct = pd.factorize(cells)
     text = pd.Series(distinct, dtype=object).map(str).astype(object).str.strip()
-    readings = [dates for form in _date_forms(text) if (dates := _parse(text, form)) is not None]
+    next_day = pd.to_timedelta(text.str.contains(_HOUR_24).astype(int), "D").dt.as_unit("s")
+    plain = text.str.replace(_HOUR_24, "00", regex=True)
+    parsed = (_parse(plain, form) for form in _date_forms(plain))
+    readings = [dates + next_day for dates in parsed if dates is not None]
     if len(readings) > 1 and not readings[0].equals(readings[1]):
         in_order = [d for d in readings if d.is_monotonic_increasing or d.is_monotonic_decreasing]
         if len(in_order) != 1:

@@ -30,6 +30,7 @@ class Table:
     lines: NDArray[np.intp] | None = None  # where each row is in a text file
     first_row: int = 0  # where a piece of a larger table starts
     has_index: bool = False  # a file's first column with no name, which then takes any
+    missing: tuple[str, ...] = ()  # the words that were declared to mean it
 
     @classmethod
     def of(cls, data: pd.DataFrame | pd.Series) -> "Table":
@@ -49,7 +50,7 @@ class Table:
         """Tell a column of words or dates from one of numbers with a few slips."""
         if cells.dtype.kind in "biufMm":
             return cells.dtype.kind in "Mm"
-        values, wrong = to_numbers(cells.dropna().iloc[:1000], self.decimal)
+        values, wrong = to_numbers(cells.dropna().iloc[:1000], self.decimal, self.missing)
         return bool(wrong.sum() > np.isfinite(values).sum())
 
     def values(self, columns: pd.DataFrame) -> NDArray[Any]:
@@ -61,16 +62,20 @@ class Table:
             raise InputTypeError(
                 f"In {self.origin}, the column {listing(text)} holds text or dates, such as "
                 f"{str(example)!r}, where numbers are needed. Remove it, name the columns to use "
-                "with variable=, or name it in sample_dims if it labels the samples."
+                "with variable=, or name it in sample_dims if it labels the samples. If that word "
+                "marks a missing value, declare it with missing=."
             )
+        has_header = self.lines is None or columns.columns.dtype.kind != "i"
         out = np.empty(columns.shape, order="F")
         for at, (name, cells) in enumerate(columns.items()):
-            out[:, at], wrong = to_numbers(cells, self.decimal)
+            out[:, at], wrong = to_numbers(cells, self.decimal, self.missing)
             if wrong.any():
                 row = int(wrong.argmax())
                 raise InputError(
                     f"{cells.iloc[row]!r} in the column {name!r}, at {self.place(row)}, is not a "
-                    "number. Correct it, or leave the cell empty to mark it as missing."
+                    "number. Correct it, or declare it with missing= if it marks a missing value."
+                    + " If the line is a title, delete it."
+                    * (row == 0 and not has_header)
                 )
         return out
 

@@ -7,7 +7,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Any
@@ -19,7 +19,7 @@ from dask.utils import format_bytes
 from daskgraph.errors import InputError, LimitError, listing
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import Choice
-from daskgraph.sources.tables.cells import GAPS, decimal_marks
+from daskgraph.sources.tables.cells import CLOCK, GAPS, decimal_marks
 from daskgraph.sources.tables.table import Table, find_column, shell_command
 from daskgraph.storage.location import Location
 
@@ -39,6 +39,9 @@ _MARKS = {
 _UNLIKELY_RUN = 6  # so many values ascend by chance once in 720 rows
 _NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)]?")
 _PADDED = re.compile(r"0\d+")
+_PADDED_CELL = re.compile(rb"0(?<![^\s;|,\"]0)\d+(?![^\s;|,\"])")
+_FRACTION = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?")
+_DATE = re.compile(r"\d+([-/.])\d+\1\d")
 _LEGACY = "cp1252"
 _GAPS = sorted({spell(gap) for gap in GAPS for spell in (str.lower, str.upper)} | {"NaN"})
 
@@ -53,6 +56,7 @@ class _Layout:
     columns: pd.Index
     units: Row
     head: pd.DataFrame  # the first rows of values, as text
+    missing: tuple[str, ...]  # the words that were declared to mean it
 
     def options(self) -> dict[str, Any]:
         separator = r"\s+" if self.separator == " " else self.separator
@@ -65,7 +69,18 @@ def read_text(location: Location, choice: Choice) -> Table:
     with filesystem.open(path, compression=_compression(path)) as file:
         blocks = iter(lambda: file.read(_BLOCK_BYTES), b"")
         content = b"".join(itertools.islice(blocks, choice.budget // _BLOCK_BYTES + 1))
-    layout = _layout(content, location, choice.samples)
+    try:
+        return _as_table(content, location, choice)
+    except csv.Error:
+        raise InputError(
+            f"{location} has a cell of over {csv.field_size_limit():,} characters. Look for a "
+            "quotation mark that is never closed, and check that the file is a table."
+        ) from None
+
+
+def _as_table(content: bytes, location: Location, choice: Choice) -> Table:
+    content = _without_zeros(content, location)
+    layout = _layout(content, location, choice)
     decimal, ambiguous = decimal_marks(layout.head.to_numpy().ravel()[:_HEAD_CELLS])
     if len(content) > choice.budget:
         raise _too_large(location, layout, decimal or ".", choice.budget)
@@ -101,6 +116,21 @@ def _encoding(content: bytes) -> str:
     return "utf-8-sig"
 
 
+def _without_zeros(content: bytes, location: Location) -> bytes:
+    """A logger may pad its file with zero bytes. Elsewhere, pandas would cut a number at one."""
+    encoding = _encoding(content[:4])
+    if not encoding.startswith(("utf-16", "utf-32")):
+        content = content.rstrip(b"\0")
+    for number, line in enumerate(_lines(content, encoding) if 0 in content else (), 1):
+        if "\0" in line:
+            raise InputError(
+                f"{location} holds zero bytes, first in line {number:,}. If it is a table, delete "
+                "them. If it is a binary file, open it with a reader for its format, such as "
+                "numpy.fromfile, and pass the array."
+            )
+    return content
+
+
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace", newline="")
 
@@ -111,12 +141,21 @@ def _rows(lines: Any, separator: str) -> Iterator[Row]:
         yield [cell.strip() for cell in row]
 
 
-def _layout(content: bytes, location: Location, samples: Sequence[Hashable]) -> _Layout:
-    encoding = _encoding(content)
-    lines = list(itertools.islice(_lines(content[:_BLOCK_BYTES], encoding), _HEAD_LINES))
-    if len(content) > _BLOCK_BYTES:
-        lines.pop()  # it may be cut short
-    separator, rows, width = _split([line.removeprefix("#") for line in lines])  # as NumPy writes
+def _first_lines(content: bytes, encoding: str) -> list[str]:
+    lines, size = [], 0
+    for line in itertools.islice(_lines(content, encoding), _HEAD_LINES):
+        # NumPy puts # before its header. Where other cells start with one, it belongs to the names.
+        lines.append(line if re.match(r"#\w.*[\s;|,]#\w", line) else line.removeprefix("#"))
+        size += len(line)
+        if size > _BLOCK_BYTES and len(lines) > 3:
+            break
+    return lines
+
+
+def _layout(content: bytes, location: Location, choice: Choice) -> _Layout:
+    encoding, missing = _encoding(content), choice.missing_words
+    gaps = {*GAPS, *map(str.lower, missing)}
+    separator, rows, width = _split(_first_lines(content, encoding))
     start = next((at for at, row in enumerate(rows) if len(row) == width and any(row)), 0)
     rows = rows[: start + max(_LEAST_ROWS, _HEAD_CELLS // width)]
     filled = [at for at, row in enumerate(rows) if any(row)]
@@ -124,10 +163,12 @@ def _layout(content: bytes, location: Location, samples: Sequence[Hashable]) -> 
         raise InputError(f"{location} is empty. Check how it was made.")
     cells = pd.DataFrame([(row + [""] * width)[:width] for row in rows], dtype=object)
     is_number = np.vectorize(lambda cell: bool(_NUMERIC.fullmatch(cell)))(cells.to_numpy())
-    header = _header(cells.iloc[filled], is_number[filled], samples)
+    header = _header(cells.iloc[filled], is_number[filled], choice.samples, gaps)
     if header is None:
-        first = next((at for at in filled if is_number[at].any()), filled[0])
-        return _Layout(encoding, separator, first, pd.RangeIndex(width), [], cells.iloc[first:])
+        is_title = [at < start and not _are_values(rows[at], gaps) for at in range(len(rows))]
+        first = next((at for at in filled if is_number[at].any() and not is_title[at]), filled[0])
+        numbered = pd.RangeIndex(width)
+        return _Layout(encoding, separator, first, numbered, [], cells.iloc[first:], missing)
     # Loggers put units, and such as "Avg", under the names. A row of values has a date or number.
     below = [at for at in filled if at > header]
     words = list(
@@ -136,22 +177,32 @@ def _layout(content: bytes, location: Location, samples: Sequence[Hashable]) -> 
             below[:3],
         )
     )
-    words = [at for at in words if any(cell.lower() not in GAPS for cell in rows[at][1:])]
+    words = [at for at in words if any(cell.lower() not in gaps for cell in rows[at][1:])]
     first = (words or [header])[-1] + 1
     units = [cell * (cell.lower() not in GAPS) for at in words[:1] for cell in cells.iloc[at]]
     names = _names(cells, header, len(rows[header]))
-    return _Layout(encoding, separator, first, names, units, cells.iloc[first:])
+    return _Layout(encoding, separator, first, names, units, cells.iloc[first:], missing)
 
 
 def _split(lines: list[str]) -> tuple[str, list[Row], int]:
     """Take the first separator that is in most rows. The later rows are past any preamble."""
     for separator in _SEPARATORS + ",":
-        rows = list(_rows(lines, separator))
+        try:
+            rows = list(_rows(lines, separator))
+        except csv.Error:  # by the wrong separator, a long line is one cell, which csv refuses
+            rows = []
         widths = [len(row) for row in rows if any(row)]
         widths = widths[len(widths) // 2 :] or [1]
         width = Counter(widths).most_common(1)[0][0]
         if width > 1:
             break
+    rows = rows or list(_rows(lines, separator))
+    # Between spaces no cell can be left out, so numbers in a row of another length are a title.
+    if separator == " ":
+        for row in itertools.takewhile(lambda row: len(row) != width, rows):
+            is_names = len(row) == width - 1 and not any(map(_FRACTION.fullmatch, row))
+            if any(map(_NUMERIC.fullmatch, row)) and not is_names:
+                row.clear()
     # A spreadsheet may leave out the empty cells that end a row, but the header has them all.
     above = itertools.takewhile(lambda row: len(row) != width, rows)
     return separator, rows, max([width, *(len(row) for row in above if _is_full(row[width:]))])
@@ -161,7 +212,9 @@ def _is_full(row: Row) -> bool:
     return bool(row) and all(row) and not any(" " in cell for cell in row)
 
 
-def _header(cells: pd.DataFrame, is_number: Any, samples: Sequence[Hashable]) -> int | None:
+def _header(
+    cells: pd.DataFrame, is_number: Any, samples: Sequence[Hashable], gaps: Collection[str]
+) -> int | None:
     """Find the row of names: the one with the sample column, or else the first full one."""
     used = (cells != "").to_numpy()
     is_full = used.sum(1) > 0.75 * used[len(used) // 2 :].any(0).sum() - 1
@@ -179,8 +232,29 @@ def _header(cells: pd.DataFrame, is_number: Any, samples: Sequence[Hashable]) ->
     if named and used[named[-1]].sum() == 1 and is_full[max(named[-1] - 1, 0)]:
         return int(cells.index[named[-1]])
     at = int(is_full.argmax())
-    is_values = is_number[at, 1:].all() and re.search(r"\d", cells.iloc[at, 0])
+    row, below = cells.iloc[at].tolist(), cells.iloc[min(at + 1, len(cells) - 1)].tolist()
+    are_names = all(below) and len(set(below)) == len(below) and not is_number[at + 1 :][:1].any()
+    if are_names and at + 2 < len(cells) and any(map(_FRACTION.fullmatch, row)):
+        return int(cells.index[at + 1])  # under a title as wide as the table
+    is_over_dates = _DATE.match(below[0]) and not _DATE.match(row[0])
+    is_values = not is_over_dates and _are_values(row, gaps)
     return None if is_values and not _are_ids(cells.iloc[at : at + 5]) else int(cells.index[at])
+
+
+def _are_values(row: Row, gaps: Collection[str]) -> bool:
+    """Tell a row of values from one of names, which may be numbers too, such as depths."""
+    fractions = pd.Index([float(cell) for cell in row if _FRACTION.fullmatch(cell)])
+    is_sorted = fractions.is_monotonic_increasing or fractions.is_monotonic_decreasing
+    if (len(fractions) > len(row) / 2 and not is_sorted) or (
+        len(fractions) and _DATE.match(row[0])
+    ):
+        return True
+    first, *rest = row or [""]
+    return (
+        bool(re.search(r"\d", first) or (first and first.lower() in gaps))
+        and (any(map(_NUMERIC.fullmatch, rest)) or not rest)
+        and all(_NUMERIC.fullmatch(c) or re.fullmatch(CLOCK, c) or c.lower() in gaps for c in rest)
+    )
 
 
 def _are_ids(rows: pd.DataFrame) -> bool:
@@ -189,7 +263,9 @@ def _are_ids(rows: pd.DataFrame) -> bool:
         return False
     is_whole = rows.map(str.isdecimal).all(axis=1).to_numpy()
     numbers = rows.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    ascends = (np.diff(numbers) > 0).all(1) & (rows.shape[1] >= _UNLIKELY_RUN or numbers[0, 0] == 0)
+    ascends = (numbers[:, 1:] > numbers[:, :-1]).all(1) & (
+        rows.shape[1] >= _UNLIKELY_RUN or numbers[0, 0] == 0
+    )
     return any(sign[0] and not sign[1:].any() for sign in (is_whole, ascends))
 
 
@@ -214,12 +290,34 @@ def _names(cells: pd.DataFrame, header: int, length: int) -> pd.Index:
 
 
 def _parse(content: bytes, layout: _Layout, decimal: str, location: Location) -> pd.DataFrame:
-    # Names stay as they are written: "007" is not 7, and "NA" may be a station.
+    """Names stay as they are written: "007" is not 7, and "NA" may be a station."""
     is_names = [
-        any(map(_PADDED.fullmatch, cells))
-        or sum(cell[:1].isalpha() for cell in cells) > len(cells) / 2
+        sum(cell[:1].isalpha() for cell in cells) > len(cells) / 2
         for cells in layout.head.to_numpy().T
     ]
+    frame = _read(content, layout, decimal, location, is_names)
+    unsure = [
+        at
+        for at, (_, cells) in enumerate(frame.items())
+        if not is_names[at] and (cells.dtype.kind != "f" or not (abs(np.modf(cells)[0]) > 0).any())
+    ]
+    if unsure and (0 in content or _PADDED_CELL.search(content)):
+        text = _read(content, layout, decimal, location, [True] * len(is_names), unsure)
+        for at in unsure:
+            if any(map(_PADDED.fullmatch, map(str.strip, text[at].dropna().unique()))):
+                frame[at] = text[at]
+    return frame
+
+
+def _read(
+    content: bytes,
+    layout: _Layout,
+    decimal: str,
+    location: Location,
+    is_names: Sequence[bool],
+    only: list[int] | None = None,
+) -> pd.DataFrame:
+    gaps = [*_GAPS, *layout.missing]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -228,10 +326,11 @@ def _parse(content: bytes, layout: _Layout, decimal: str, location: Location) ->
                 io.BytesIO(content),
                 **layout.options(),
                 names=range(len(is_names)),
+                usecols=only,
                 index_col=False,
                 decimal=decimal,
                 dtype={at: object for at, names in enumerate(is_names) if names},
-                na_values={at: [""] if names else _GAPS for at, names in enumerate(is_names)},
+                na_values={at: [""] if names else gaps for at, names in enumerate(is_names)},
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,  # so that each row knows its line

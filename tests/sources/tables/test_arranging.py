@@ -113,7 +113,7 @@ def test_chosen_columns():
 
 def test_what_is_no_number_is_named():
     refused("column 'note' holds text.*'ok'", FRAME.assign(note="ok"))
-    refused("column 'seen' holds text or dates", FRAME.assign(seen=TIME))
+    refused("column 'took' holds text or dates", FRAME.assign(took=TIME - TIME[0]))
     refused("column 'tags' holds text", FRAME.assign(tags=[[1, 2]] * 120))
     dirty = FRAME.astype(object)
     dirty.iloc[7, 1] = "ca. 12"
@@ -135,6 +135,5 @@ def test_slips_are_refused():
 def test_doubtful_tables_are_pointed_out():
     with pytest.warns(dg.DaskGraphWarning, match="'record' rises in equal steps"):
         covariances(FRAME.assign(record=np.arange(120)))
-    twice = pd.concat([LONG.assign(station=np.tile(range(5), 120))] * 2)
     with pytest.warns(dg.DaskGraphWarning, match="labels of 'time' repeat"):
-        covariances(twice)
+        covariances(FRAME.set_axis(TIME[:30].repeat(4)))

@@ -117,10 +117,9 @@ def test_spellings_of_numbers(write, spell):
 
 
 def test_a_point_is_read_by_the_other_columns(write):
-    text = FRAME.map(lambda x: f"{x}".replace(".", ",")).assign(
-        NA=[f"{n}.500" for n in (1, 7, 3) * 40]
-    )
-    check(write(text.to_csv(sep=";")), FRAME.assign(NA=[1500, 7500, 3500] * 40))
+    thousands = np.random.default_rng(0).integers(1, 9, 120)
+    text = FRAME.map(lambda x: f"{x}".replace(".", ",")).assign(NA=[f"{n}.500" for n in thousands])
+    check(write(text.to_csv(sep=";")), FRAME.assign(NA=1000 * thousands + 500))
     ambiguous = FRAME.map(lambda x: f"{1000 * x:,.0f}").to_csv(sep=";")
     refused("comma in '.*' may be a decimal mark", write(ambiguous))
 
