@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Hashable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator
 
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
-from daskgraph.product import alignment, matrix, modewise
+from daskgraph.product import alignment, matrix, modewise, smoothing
 from daskgraph.product.kinds import Kind, adjacency_matrix, adjacency_values, check_kind
 from daskgraph.sparse_matrices import lazy_dense
 
@@ -48,7 +48,7 @@ class ProductGraph:
     for each mode, and may have others, in any order. It is matched to the nodes by label, or by
     position where either side has no labels. A bare array has the modes as its last axes, or
     flattened into its last axis. Results have the type and the chunks of the signal, and are lazy
-    if it is. A missing value spreads to every result that lies along a mode from it.
+    if it is. Except in `smooth`, a missing value spreads to every result along a mode from it.
     """
 
     def __init__(self, factors: Mapping[Hashable, Any], kind: Kind) -> None:
@@ -248,7 +248,7 @@ class ProductGraph:
         return alignment.transform(coefficients, operation, self._frequency_axes, self._node_axes)
 
     def filter(self, signal: Signal, response: modewise.GainFunction) -> Signal:
-        """Filter a signal along the graph's edges, for example to smooth it.
+        """Filter a signal along the graph's edges. To smooth it, use `smooth`.
 
         Each Fourier coefficient is multiplied by a gain that depends on its eigenvalue, which is
         to apply h(W) = V h(Λ) Vᵀ.
@@ -258,8 +258,7 @@ class ProductGraph:
         signal : xarray.DataArray, numpy.ndarray or dask.array.Array
             A value for each node, or many such samples. See `ProductGraph` for the layout.
         response : callable
-            The function h, from a vector of eigenvalues to a vector of gains. A rising one, such
-            as `np.exp`, smooths.
+            The function h, from a vector of eigenvalues to a vector of gains.
 
         Returns
         -------
@@ -276,6 +275,38 @@ class ProductGraph:
             return modewise.multiply_modes(filtered, bases)
 
         return alignment.transform(signal, operation, self._node_axes)
+
+    def smooth(self, signal: Signal, strength: float = 1.0) -> Signal:
+        """Replace each value by a weighted mean of those near it on the graph.
+
+        The signal diffuses as heat does, by exp(-strength L) along each mode, where L is the
+        factor's Laplacian. The kind of product plays no part, and a uniform field stays uniform.
+
+        Parameters
+        ----------
+        signal : xarray.DataArray, numpy.ndarray or dask.array.Array
+            A value for each node, or many such samples. See `ProductGraph` for the layout.
+        strength : float, default 1
+            How long it diffuses. Along a chain of edges of weight 1, a value spreads with a
+            standard deviation of √(2 strength) nodes.
+
+        Returns
+        -------
+        xarray.DataArray, numpy.ndarray or dask.array.Array
+            The smoothed signal, with its attributes. Gaps stay missing, and count in no mean.
+        """
+        if not isinstance(strength, Real) or not 0 <= strength < math.inf:
+            raise InputError(f"strength={strength!r} must be a number from 0 up, such as 1.")
+
+        def operation(values: Any, orders: list[np.ndarray]) -> Any:
+            kernels = [
+                smoothing.heat_kernel(weights[order][:, order], strength, mode)
+                for mode, weights, order in zip(self._factors, self._matrices, orders, strict=True)
+            ]
+            return smoothing.weighted_means(values, kernels)
+
+        smoothed = alignment.transform(signal, operation, self._node_axes)
+        return smoothed.assign_attrs(signal.attrs) if isinstance(signal, xr.DataArray) else smoothed
 
     def _bases(self, orders: list[np.ndarray]) -> list[np.ndarray]:
         return [v[order] for (_, v), order in zip(self._eigenpairs, orders, strict=True)]
