@@ -70,16 +70,19 @@ def fit_model(source: object, **options: Unpack[ModelOptions]) -> Model:
     runs, sizes = Runs.of(stream.timeline), list(stream.cell_sizes.items())
     modes = [sizes[axis] for axis in stream.cell_order]
     trained, used = _trained(stream, runs, [mode for mode, _ in modes])
-    coords, step = stream.source.coords, stream.timeline.step
+    coords, timeline = stream.source.coords, stream.timeline
     provenance = {
         "source": [stream.source.origin],
         "variable": stream.source.name,
         "units": stream.source.units,
         **request.settings.describe(),
+        "dims": [str(dim) for dim in stream.source.dims],
         "modes": [str(mode) for mode, _ in modes],
-        "samples": len(stream.timeline),
+        "samples": len(timeline),
         "samples_used": used,
-        "step_seconds": step and step.total_seconds(),
+        "time_dim": str(stream.sample_dims[timeline.order[-1]]) if stream.sample_dims else None,
+        "step_seconds": timeline.unit if timeline.is_dated else None,
+        "step": None if timeline.is_dated or timeline.labels is None else timeline.unit,
         "evenly_spaced": runs.is_even,
         "daskgraph_version": __version__,
     }

@@ -139,8 +139,10 @@ class Covariance:
     def _power(self, like: NDArray) -> Field:
         if not self.is_timed:
             return self.power
-        frequencies = (np.arange(like.shape[1]) + 1e-9) / like.shape[1]
-        return self.power[self.band_starts.searchsorted(frequencies, "right") - 1]
+        # A cosine takes the mean over its span of frequencies, so any window has one variance.
+        length = like.shape[1]
+        edges = np.round(np.r_[self.band_starts, 1] * length, 9) - np.arange(length)[:, np.newaxis]
+        return np.tensordot(np.diff(edges.clip(0, 1)).astype(np.float32), self.power, 1)
 
     def _filter(self, values: Field, gain: Field) -> Field:
         coefficients = transform(values, self.templates, self.is_timed)

@@ -3,6 +3,7 @@
 import copy
 import functools
 import html
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -127,10 +128,7 @@ class Model:
         matplotlib.figure.Figure
             A new figure.
         """
-        name, units = self._provenance["variable"] or "value", self._provenance["units"]
-        return picture.draw(
-            self._trained.example, self._axes, f"{name} [{units}]" if units else str(name)
-        )
+        return picture.draw(self._trained.example, self._axes, self._provenance)
 
     def save(
         self,
@@ -182,15 +180,19 @@ class Model:
         self, method: Callable[..., list[Array]], outputs: int, data: object, options: Options
     ) -> list[xr.DataArray]:
         modes = [axis.dims[0] for axis in self._axes]
+        is_inherited = options.independent is None
         source, options = open_as_learned(data, self._provenance, options)
         labelled = xr.DataArray(np.broadcast_to(0, source.shape), source.coords, source.dims)
         nodes = {axis.dims[0]: node_order(labelled, axis) for axis in self._axes}
         samples = [dim for dim in source.dims if dim not in modes]
-        request = Request.open(
-            source, replace(options, sample_dims=samples, center=False), "prepared data"
-        )
+        options, are_apart = replace(options, sample_dims=samples, center=False), False
+        if is_inherited and options.independent is not None:  # a selection may have undone them
+            members = np.unique(labelled[options.independent]).size
+            are_apart = members == math.prod(source.sizes[dim] for dim in samples)
+            options = replace(options, independent=None) if are_apart or members == 1 else options
+        request = Request.open(source, options, "prepared data", self._provenance.get("time_dim"))
         fitted, runs = self._trained.fitted, Runs.of(request.stream.timeline)
-        if fitted.covariance.is_timed and not self._has_its_step(request, runs):
+        if fitted.covariance.is_timed and (are_apart or not self._has_its_time(request, runs)):
             fitted = fitted.without_time()
         arrays = applying.apply(
             functools.partial(method, fitted), outputs, request.stream, runs, nodes
@@ -203,22 +205,35 @@ class Model:
             ]
         if source.in_memory:
             arrays = list(dask.compute(*arrays, scheduler="threads"))
-        is_like = isinstance(data, xr.DataArray) and data.dims == source.dims
-        like = (
-            data
-            if is_like
-            else labelled.rename(source.name if isinstance(source.name, str) else None)
-        )
-        assert isinstance(like, xr.DataArray)
-        return [
-            xr.DataArray(each, like.coords, like.dims, like.name, dict(source.attrs))
+        name = source.name if isinstance(source.name, str) else None
+        results = [
+            xr.DataArray(each, source.coords, source.dims, attrs=dict(source.attrs)).rename(name)
             for each in arrays
         ]
+        if not isinstance(data, xr.DataArray) or not set(data.dims) <= set(source.dims):
+            return results
+        added = [dim for dim in source.dims if dim not in data.dims]  # from scalar coordinates
+        return [
+            xr.DataArray(each.squeeze(added).variable.transpose(*data.dims), data.coords).rename(
+                data.name
+            )
+            for each in results
+        ]
 
-    def _has_its_step(self, request: Request, runs: Runs) -> bool:
-        """What the model knows of neighbours in time holds only for samples as far apart."""
-        timeline, seconds = request.stream.timeline, self._provenance["step_seconds"]
-        is_other = seconds and timeline.is_dated and abs(timeline.unit / seconds - 1) > _SAME_STEP
+    def _has_its_time(self, request: Request, runs: Runs) -> bool:
+        """What the model knows of neighbours holds only along time, and at the same step."""
+        timeline, dims, fitted = (
+            request.stream.timeline,
+            request.stream.sample_dims,
+            self._provenance,
+        )
+        time = str(dims[timeline.order[-1]]) if dims else None
+        if time in fitted["sample_dims"] and time != fitted.get("time_dim", time):
+            return False
+        step = fitted.get("step_seconds" if timeline.is_dated else "step")
+        is_other = (
+            step and timeline.labels is not None and abs(timeline.unit / step - 1) > _SAME_STEP
+        )
         if is_other or not runs.is_even:
             warn([
                 "These samples are not spaced as those that the model was fitted to, so each is "

@@ -50,7 +50,7 @@ def train(values: Array, may_be_timed: bool, time_axis: int | None, run: Runner)
     )
     bounds, widening = _calibrated(trial, tried, known, withheld.for_choosing)
     scores = scores_of(tried, known, withheld.for_judging, bounds, time_axis)
-    example = example_of(tried, known, withheld.for_judging, bounds)
+    example = example_of(tried, known, withheld.for_judging, bounds, observed)
 
     gaps = np.isnan(values)
     if len(tried) < len(values):

@@ -31,7 +31,7 @@ def scores_of(
 ) -> Scores:
     """`bounds` are the lower and upper ones of the 90% intervals, and the fill."""
     truth, (low, high, filled) = values[scored], (each[scored] for each in bounds)
-    mean = _mean(known, (0, 1) if time_axis == 1 else time_axis)
+    mean = _mean(known, (0, 1) if known.shape[0] * known.shape[1] > 1 else time_axis)
     fills = {"model": filled}
     if time_axis is not None:
         interpolated = _interpolated(known, time_axis)
@@ -70,21 +70,28 @@ def _interpolated(known: Array, axis: int) -> Array:
     return np.moveaxis(first + share * (second - first), 0, axis)
 
 
-def example_of(values: Array, known: Array, scored: Mask, bounds: Sequence[Array]) -> Example:
-    """Show the map, or the series, that has the most withheld values."""
+def example_of(
+    values: Array, known: Array, scored: Mask, bounds: Sequence[Array], observed: Mask
+) -> Example:
+    """Show the map, or the series, that has many values both withheld and known."""
     is_map = values.ndim > 3 and min(values.shape[-2:]) >= 8
     shown = (-2, -1) if is_map else (1,) if values.shape[1] > 1 else (-1,)
-    counts = scored.sum(shown, keepdims=True)
+    given = ~np.isnan(known)
+    counts = scored.sum(shown, keepdims=True) * (1 + given.sum(shown, keepdims=True))
     at: list = [int(n) for n in np.unravel_index(counts.argmax(), counts.shape)]
     for axis in shown:
         at[axis] = slice(None)
     if not is_map:
-        within = np.convolve(scored[tuple(at)], np.hanning(_SHOWN_SAMPLES)).argmax()
+        hidden, seen = (
+            np.convolve(m[tuple(at)], np.hanning(_SHOWN_SAMPLES)) for m in (scored, given)
+        )
+        within = (hidden * (1 + seen)).argmax()
         stop = min(max(int(within), _SHOWN_SAMPLES), values.shape[shown[0]])
         at[shown[0]] = slice(max(stop - _SHOWN_SAMPLES, 0), stop)
     cell = np.array([-1 if isinstance(place, slice) else place for place in at[2:]])
     withheld = np.where(np.isnan(known), values, np.nan)
-    return Example(cell, *(each[tuple(at)] for each in (known, withheld, *bounds)))
+    shown_bounds = (np.where(observed, each, np.nan) for each in bounds)
+    return Example(cell, *(each[tuple(at)] for each in (known, withheld, *shown_bounds)))
 
 
 def as_table(scores: Scores) -> pd.DataFrame:

@@ -45,7 +45,8 @@ class Request:
     most_cycles: int = MOST_CYCLES  # whose fit there is room for
 
     @classmethod
-    def open(cls, data: object, options: Options, goal: Goal) -> "Request":
+    def open(cls, data: object, options: Options, goal: Goal, time: Hashable = None) -> "Request":
+        """`time` names the dimension of time, if an earlier call has settled that."""
         source, begun, room = open_data(data, options), Begun.of(options), room_of(options)
         if options.sample_dims is REQUIRED:
             raise InputTypeError(
@@ -58,7 +59,7 @@ class Request:
             warn(mixed_units(source.coords))
         settings = _settings(source, options, goal, begun)
         shown = stacked(source, settings.stack, begun.room_for_chunks(room))
-        stream, regressors = _in_time_order(shown, settings, options, room, begun)
+        stream, regressors = _in_time_order(shown, settings, options, room, begun, time)
         frequencies = frequencies_of(options.periods, stream.timeline)
         cleaning = Cleaning(*parse_clean(options.clean), frequencies, regressors)
         return cls(options, goal, source, stream, settings, cleaning, begun)
@@ -146,7 +147,7 @@ def _check_dimensions(
 
 
 def _in_time_order(
-    source: Source, settings: Settings, options: Options, room: int, begun: Begun
+    source: Source, settings: Settings, options: Options, room: int, begun: Begun, time: Hashable
 ) -> tuple[Stream, xr.Variable | None]:
     """Put the samples in order, with all that was given for each. Returns the regressors too."""
     sizes, as_stored = {dim: source.sizes[dim] for dim in settings.sample_dims}, begun.is_older
@@ -157,7 +158,7 @@ def _in_time_order(
         given["regressors"] = regressors_of(options.regressors, source, sizes)
 
     others = {dim: n for dim, n in sizes.items() if dim != settings.independent}
-    time = time_dimension(source.coords, others or sizes)
+    time = time if time in others else time_dimension(source.coords, others or sizes)
     along_time = members.values if members is not None and members.dims == (time,) else None
     order = None if as_stored or not sizes else time_order(source.coords, time, along_time)
     if order is not None:

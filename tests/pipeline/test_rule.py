@@ -159,6 +159,29 @@ def test_the_answer_follows_from_the_data_and_the_options(seed, tmp_path, caplog
     )
 
 
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
+def test_a_fill_follows_from_the_data_and_the_options(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    case = draw_case(rng)
+    print(case)
+    data = case.data.where(rng.random(case.data.shape) > 0.1)
+    options = {k: v for k, v in case.options.items() if k in ("sample_dims", "independent")}
+
+    def answer(source, **resources):
+        model = dg.fit_model(source, **options, **resources)
+        results = {"fill": model.fill, "surprise": model.surprise}
+        return {
+            name: method(source, **resources).transpose(*data.dims).values
+            for name, method in results.items()
+        } | {"validation": model.validation.values}
+
+    expected = answer(data)
+    turned, chunks = draw_layout(data, rng)
+    stored, _ = in_watched_store(turned, chunks, tmp_path / "data.zarr")
+    source = stored if seed % 2 else counted(turned, chunks)[0]
+    assert_same(answer(source, memory_limit="2MB"), expected, f"as {turned.dims} in {chunks}")
+
+
 @pytest.mark.parametrize("options", [{"by": "stage"}, {"stability": 3}], ids=["groups", "blocks"])
 def test_rounds_of_groups_and_of_blocks_give_the_same_answer(options):
     data = grid_data(240, 12, 3).assign_coords(stage=("time", np.arange(240) // 20 % 3))
