@@ -40,6 +40,7 @@ bench: .venv/bench/ready
 	.venv/bench/bin/python benchmarks/layouts.py
 	.venv/bench/bin/python benchmarks/refine.py
 	.venv/bench/bin/python benchmarks/versus_gmgm.py
+	.venv/bench/bin/python benchmarks/versus_dineof.py
 
 comma := ,
 .venv/%/ready: pyproject.toml
