@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,60 +31,58 @@ def choose(values: Array, known: Array, scored: Mask, may_be_timed: bool, run: R
         sizes = np.abs(fit.filled[scored].clip(0 if least >= 0 else -np.inf) - truth)
         return float(np.sqrt(np.sqrt(np.mean(sizes**2)) * sizes.mean()))
 
-    choices = Choices(
-        templates=("covariance",) * (known.ndim - 2),
-        level="each cell" if has_samples else "each node" if is_positive else "all cells",
-        square_root=is_positive,
-        timed=may_be_timed,
-        pooling=_POOLINGS[1] if known.ndim > 3 or not has_samples else 0,
-    )
-    fit, seeds = Fit.start(known, choices), iter(range(1, 1000))
-    for _ in range(_FIRST_ROUNDS):
-        fit = fit.refitted(gaps).with_draw(gaps, next(seeds))
-    for _ in range(_SWEEPS * scored.any()):
-        before = fit.choices
-        for variants in _variants(known.shape, is_positive, may_be_timed):
-            tried = list(dict.fromkeys([fit.choices, *variants(fit.choices)]))
-            if len(tried) > 1:
-                fits = run([lambda c=c, fit=fit: fit.refitted(gaps, c) for c in tried])  # type: ignore[misc]
-                errors = np.array(list(map(error, fits)))
-                errors[0] *= 1 - _LEAST_GAIN
-                fit = fits[int(errors.argmin())].with_draw(gaps, next(seeds))
-        if fit.choices == before:
+    def begun(square_root: bool) -> Fit:
+        choices = Choices(
+            templates=("covariance",) * (known.ndim - 2),
+            level="each cell" if has_samples else "each node" if is_positive else "all cells",
+            square_root=square_root,
+            timed=may_be_timed,
+            pooling=_POOLINGS[1] if known.ndim > 3 or not has_samples else 0,
+        )
+        fit = Fit.start(known, choices)
+        for seed in range(1, _FIRST_ROUNDS + 1):
+            fit = fit.refitted(gaps).with_draw(gaps, seed)
+        return fit
+
+    # Each transform starts afresh. From the other's fill, it would get the credit for that.
+    fit = min(run([partial(begun, root) for root in sorted({False, is_positive})]), key=error)
+    stages, unchanged = known.ndim, 0
+    for turn in range(_SWEEPS * stages):
+        tried = _alternatives(fit.choices, turn % stages, known.shape, is_positive, may_be_timed)
+        fits = run(
+            [partial(fit.refitted, gaps, each) for each in dict.fromkeys([fit.choices, *tried])]
+        )
+        errors = np.array(list(map(error, fits)))
+        errors[0] *= 1 - _LEAST_GAIN
+        best = int(errors.argmin())
+        fit, unchanged = (
+            fits[best].with_draw(gaps, _FIRST_ROUNDS + 1 + turn),
+            0 if best else unchanged + 1,
+        )
+        if unchanged == stages:
             break
     return fit
 
 
-def _variants(
-    shape: tuple[int, ...], is_positive: bool, may_be_timed: bool
-) -> Iterator[Callable[[Choices], list[Choices]]]:
-    """Yield for each stage the function that lists the alternatives to the choices so far."""
+def _alternatives(
+    choices: Choices, stage: int, shape: tuple[int, ...], is_positive: bool, may_be_timed: bool
+) -> Iterator[Choices]:
+    """There is a stage for each mode's templates, one for the pooling, and one for the rest."""
     has_samples, sizes = shape[0] * shape[1] > 1, shape[2:]
-
-    def templates(choices: Choices, axis: int) -> list[Choices]:
-        kinds = ("covariance", "path", "graph") if sizes[axis] > 3 else ()
+    if stage < len(sizes):
+        axis = len(sizes) - 1 - stage
         before, after = choices.templates[:axis], choices.templates[axis + 1 :]
-        return [replace(choices, templates=(*before, kind, *after)) for kind in kinds]
-
-    def pooling(choices: Choices) -> list[Choices]:
+        for kind in ("covariance", "path", "graph") if sizes[axis] > 3 else ():
+            yield replace(choices, templates=(*before, kind, *after))
+    elif stage == len(sizes):
         # Without samples to average over, each power would be one squared coefficient.
-        others = [replace(choices, pooling=each) for each in _POOLINGS[not has_samples :]]
-        return others + [replace(choices, noise=each) for each in _NOISES]
-
-    def scaling(choices: Choices) -> list[Choices]:
-        levels = [
-            "all cells",
-            *["each cell"] * has_samples,
-            *["each node"] * (is_positive and len(sizes) > 1),
-        ]
-        return [
-            replace(choices, square_root=is_positive and not choices.square_root),
-            replace(choices, scaled=len(sizes) + has_samples > 1 and not choices.scaled),
-            replace(choices, timed=may_be_timed and not choices.timed),
-            *(replace(choices, level=level) for level in levels),
-        ]
-
-    for axis in reversed(range(len(sizes))):
-        yield lambda choices, axis=axis: templates(choices, axis)  # type: ignore[misc]
-    yield pooling
-    yield scaling
+        yield from (replace(choices, pooling=each) for each in _POOLINGS[not has_samples :])
+        yield from (replace(choices, noise=each) for each in _NOISES)
+    else:
+        yield replace(choices, scaled=len(sizes) + has_samples > 1 and not choices.scaled)
+        yield replace(choices, timed=may_be_timed and not choices.timed)
+        yield replace(choices, level="all cells")
+        if has_samples:
+            yield replace(choices, level="each cell")
+        if is_positive and len(sizes) > 1:
+            yield replace(choices, level="each node")

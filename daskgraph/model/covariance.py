@@ -18,6 +18,7 @@ Mask = NDArray[np.bool_]
 
 DRAWS = 8  # for a deviation to within a quarter at worst. Their errors are calibrated afterwards
 MOST_STEPS = 150
+_STEPS_A_DRAW = 30  # what is then left to solve is small beside the noise of so few draws
 # A solve ends once a step moves the fill by this share of its error. What is then left to move is
 # at most a third of the error, which adds a twentieth to it, and is usually far less.
 _TOLERANCE = 0.003
@@ -110,7 +111,7 @@ class Covariance:
         rng, inverse = np.random.default_rng(0), 1 / self._power(gaps)
         own, rest = 1 / self._diagonal(inverse, gaps.shape), np.zeros(gaps.shape, np.float32)
         for _ in range(DRAWS * bool(gaps.any())):
-            error = self.draw_error(gaps, rng)
+            error = self.draw_error(gaps, rng, _STEPS_A_DRAW)
             rest += np.square(error - self._filter(error, inverse) * own)
         return np.sqrt(own + rest / DRAWS) * gaps
 
