@@ -39,8 +39,18 @@ def _mendable(what: str, step: str, refutable: bool = True) -> Entry:
 # A name is the kind that `diagnostics.flaws` shows. After a colon comes a case with other advice.
 CATALOGUE = {
     # In the samples
-    "fill values": _mendable(
-        "The value {fills} looks like an undeclared mark for missing data", "outliers", False
+    "fill values": Entry(
+        "The value {fills} looks like an undeclared mark for missing data, at {place}. That can "
+        "give false edges. If it is one, pass missing={marks}.",
+        'Or pass clean=True, or clean=["outliers"] for this step alone.',
+        mend="outliers",
+    ),
+    "unshared samples": Entry(
+        "Some nodes have almost no sample in common with half or more of the others, at {place}. "
+        "Edges between them cannot be seen, so the graph is not to be trusted.",
+        "If their clocks or calendars differ, give them the same times first: "
+        "table['time'].dt.round('h') for a long table, or data.resample(time='h').mean() for an "
+        "array. If they cover different periods, learn each period by itself.",
     ),
     "outliers": _mendable("There are spikes or bursts far outside the usual range", "outliers"),
     "trend": _mendable("There is a trend over the samples", "trend"),
@@ -87,6 +97,11 @@ CATALOGUE = {
         "If the nodes are in different units, pass standardize=True.",
         handling="This graph allows for that, but the loud nodes dominate the graph of any other "
         "mode.",
+    ),
+    "scales: faint": Entry(
+        "Some nodes vary, but too little beside the loudest to be solved with it, and get no "
+        "edges: {nodes}. The graph is therefore not to be trusted.",
+        "If they are in other units, pass standardize=True.",
     ),
     "copies": Entry(
         "The covariance is singular or nearly so, because some nodes are identical up to scale, "

@@ -53,7 +53,8 @@ def mode_covariances(
         Also keep the covariances of this many consecutive blocks of samples, so that `learn` can
         find each edge's stability later.
     add_to : ModeCovariances, optional
-        Earlier covariances to merge these samples into. They are checked before any read.
+        Earlier covariances to merge these samples into. They are checked before any read, and
+        their `missing` is the default.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work is run. See `learn`.
 
@@ -76,6 +77,8 @@ def mode_covariances(
     if earlier is not None:
         check_can_grow(earlier._statistics)
         asked = replace(asked, blocks=asked.blocks or earlier._statistics.most_blocks or None)
+        if asked.missing is None:
+            asked = replace(asked, missing=earlier.provenance.get("missing"))
     request = fit_to_memory(Request.open(source, asked, "covariances"))
     if earlier is not None:
         check_mergeable(earlier._statistics.scope, scope_of(request))

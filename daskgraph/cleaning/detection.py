@@ -28,6 +28,10 @@ UNEVEN_OVERLAP = 0.1
 # Ranges, in deviations. Normal noise spans ten in a million values, and a cell outside the probe
 # may be louder. No measurement spans the second, but a fill value such as 1e20 does.
 _WIDE_RANGE, _ABSURD_RANGE = 20, 1e12
+_OFTEN = 5  # a value that recurs so many times, with none near it, is no chance outlier
+# Two nodes share too few samples if these are under this share of those that they could have in
+# common, and also under this count, with which a correlation of 0.2 is just significant.
+_FEW_SHARED, _ENOUGH_SHARED = 0.1, 200
 
 
 def examine(values: Array, samples: Indices, recipe: Recipe) -> tuple[Recipe, dict[str, Mask]]:
@@ -119,7 +123,8 @@ def fill_values(values: Array) -> tuple[float, ...]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     recurring = np.flatnonzero(counts > 1)
     # In rounded data ordinary values recur too, so only the most extreme are tried.
-    candidates = sorted({*recurring[:2], *recurring[-2:]}, key=lambda at: -counts[at])
+    ends = {*recurring[:2], *recurring[-2:], *distinct.searchsorted(_isolated_ends(values))}
+    candidates = sorted(sorted(ends), key=lambda at: -counts[at])
     fills: list[float] = []
     for value, count in zip(distinct[candidates], counts[candidates], strict=True):
         cells = values[:, (values == value).any(axis=0)][:, :32]
@@ -129,13 +134,54 @@ def fill_values(values: Array) -> tuple[float, ...]:
         low, high = np.fmin.reduce(rest, axis=0) - centre, np.fmax.reduce(rest, axis=0) - centre
         extent = np.where(value < centre, -low, high) + (high - low) / 20
         reach = np.where(np.isfinite(reach), reach, OUTLYING * extent)
+        gaps = np.fmin.reduce(np.abs(rest - value), axis=0)[reach > 0]
         distances, reach = np.abs(value - centre)[reach > 0], reach[reach > 0]
-        if len(distances) and np.median(distances / reach) >= 2:
+        # In sparse counts, 0 is far from the rest by their spread, but is only one step away.
+        step = np.diff(np.unique(rest[~np.isnan(rest)])).min(initial=np.inf)
+        if not len(distances) or np.median(gaps) < 1.5 * step:
+            continue
+        farness = np.median(distances / reach)
+        if count >= _OFTEN and farness >= 1 and np.median(gaps / reach) >= 0.5:
+            fills.append(float(value))
+        elif farness >= 2:
             # The long tail of counts or rainfall also recurs, but so do the values around it.
             near = np.abs(distinct - value) < np.median(distances) / 10
             if counts[near].sum() < 1.25 * count:
                 fills.append(float(value))
     return tuple(sorted(fills))
+
+
+def _isolated_ends(values: Array) -> Array:
+    """The commonest of the values that recur at one end of a cell, well apart from its others.
+
+    Among nodes in different units, one node's mark need not be extreme for all of them.
+    """
+    isolated = []
+    for signed, sign in ((values, 1), (-values, -1)):
+        least = np.fmin.reduce(signed, axis=0)
+        tied = np.count_nonzero(signed == least, axis=0) >= _OFTEN
+        rest = np.where(signed[:, tied] == least[tied], np.nan, signed[:, tied])
+        low, high = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
+        isolated += list(sign * least[tied][low - least[tied] > (high - low) / 3])
+    distinct, counts = np.unique(isolated, return_counts=True)
+    return distinct[np.argsort(-counts, kind="stable")[:8]]
+
+
+def unshared(present: Mask, length: int) -> Mask:
+    """Mark the nodes that share too few samples with half or more of the others.
+
+    However the nodes fall into sets with no samples in common, that marks all but the largest set.
+    `present` has the shape (samples, fibres, nodes), and is drawn from `length` samples.
+    """
+    own = present.sum(axis=0, dtype=np.float32)
+    if np.isin(own, (0, present.any(axis=2).sum(axis=0).max())).all():
+        return np.zeros(present.shape[-1], bool)
+    marks = present.reshape(-1, present.shape[-1]).astype(np.float32)
+    shared = marks.T @ marks
+    possible = sum(np.minimum.outer(fibre, fibre) for fibre in own)  # none, under a fixed mask
+    few = (shared < _FEW_SHARED * possible) & (shared * length / len(present) < _ENOUGH_SHARED)
+    others = np.count_nonzero(possible, axis=1) - 1
+    return few.sum(axis=1) >= np.maximum(others / 2, 1)
 
 
 def uneven_overlap(present: Mask) -> Mask:
@@ -192,9 +238,10 @@ def _far_values(values: Array) -> tuple[Array, Array, Mask]:
 
 
 def _has_ties(values: Array) -> bool:
-    """Whether the least or the greatest value recurs, as a fill value too common to be far does."""
+    """Whether an extreme value recurs, as a fill value too common to be far does."""
     ends = (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
-    return any(np.count_nonzero(values == end) > 1 for end in ends)
+    is_tied = any(np.count_nonzero(values == end) > 1 for end in ends)
+    return is_tied or bool(_isolated_ends(values).size)
 
 
 def _zeroed(values: Array) -> Array:

@@ -89,6 +89,8 @@ def judge(
         outlying = "fill values" if recipe.fill_values else "outliers"
         if outlying in left or (has_rare_outliers and "outliers" not in taken):
             left[outlying] = np.union1d(left.get(outlying, nodes[:0]), wide.nonzero()[mode.axis])
+        if (apart := detection.unshared(present[:, mode.fibres], len(recipe.timeline))).any():
+            yield _flaw("unshared samples", True, nodes[apart], mode, recipe)
         for kind, at in left.items():
             yield _flaw(kind, likeness < _SEVERE, at, mode, recipe)
         if "outages" not in taken and outages[mode].any():
@@ -168,13 +170,22 @@ def _nodes_with(
 
 
 def _flaw(kind: str, severe: bool, nodes: Indices, mode: Mode, recipe: Recipe) -> Flaw:
+    fills = [_as_typed(value) for value in recipe.fill_values]
     return make_flaw(
         kind,
         severe=severe,
         place=place_of([mode.labels[node] for node in nodes], len(mode.labels)),
         periods=", ".join(_period(1 / each, recipe.timeline) for each in recipe.frequencies[:3]),
-        fills=" and ".join(f"{value:g}" for value in recipe.fill_values),
+        fills=" and ".join(fills),
+        marks=fills[0] if len(fills) == 1 else f"[{', '.join(fills)}]",
     )
+
+
+def _as_typed(value: float) -> str:
+    """Write a number with the fewest digits that `missing=` matches it by."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return str(single if float(single) == value else value).removesuffix(".0")
 
 
 def _period(steps: float, timeline: Timeline) -> str:

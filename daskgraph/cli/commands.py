@@ -194,6 +194,7 @@ def _inherit_options(args: Namespace, provenance: dict[str, Any]) -> None:
     if not args.single_tensor:
         args.sample_dims = args.sample_dims or provenance["sample_dims"]
     args.variable = args.variable or provenance["variable"]
+    args.missing = args.missing or provenance.get("missing")
     args.modes = args.modes or provenance["modes"]
     args.stack = args.stack or [[mode, *dims] for mode, dims in provenance.get("stack", {}).items()]
     args.center = args.center is not False and provenance["center"]

@@ -11,6 +11,7 @@ from daskgraph.pipeline.plan import Plan
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
+from daskgraph.results.reading import preparation_lines
 from daskgraph.storage.location import Location
 
 Result = FactorGraphs | ModeCovariances
@@ -30,7 +31,7 @@ def in_brief(result: Result, output: Location) -> Report:
     """A line for each mode. The warnings are in the log already."""
     facts = _facts(result)
     lines = [_headline(mode) for mode in facts["modes"]]
-    lines += [f"cleaned {text}" for text in facts["provenance"].get("cleaned", ())]
+    lines += preparation_lines(facts["provenance"])
     return Report("\n".join(lines), facts | {"output": str(output)})
 
 

@@ -26,6 +26,7 @@ _PHRASES = {
 _KEYWORDS = ("sample_dims", "memory_limit", "max_nodes", "storage_options")
 _WORDS = (
     "variable",
+    "missing",
     "independent",
     "modes",
     "clean",
@@ -44,6 +45,7 @@ _PATTERN = re.compile(
 
 
 def in_flags(message: str) -> str:
+    message = re.sub(r"(?<=missing=)\[([^]]*)]", lambda m: m[1].replace(",", ""), message)
     return _PATTERN.sub(_reword, message)
 
 

@@ -10,6 +10,7 @@ from daskgraph.covariance import counted_samples, fibre_sums
 from daskgraph.covariance.statistics import Scope, Statistics
 from daskgraph.covariance.sums import Array, CellSums, GramSums, mode_gram
 from daskgraph.errors import InputError
+from daskgraph.sources.containers.choice import marks_in
 from daskgraph.sources.joining.nodes import node_differences, with_more_labels
 from daskgraph.sources.joining.units import same_units
 from daskgraph.streaming.summary import add_by_key
@@ -57,9 +58,10 @@ def _check_not_independent(scope: Scope) -> None:
 
 def _differences(mine: Scope, theirs: Scope) -> Iterator[str]:
     here, there = _facts(mine), _facts(theirs)
-    for name in here:
-        if here[name] != there[name] and None not in (here[name], there[name]):
-            yield f"{name} ({here[name]!r} and {there[name]!r})"
+    for name in here | there:
+        own, other = here.get(name, "none"), there.get(name, "none")
+        if own != other and None not in (own, other):
+            yield f"{name} ({own!r} and {other!r})"
     if not same_units(mine.units, theirs.units):
         yield f"units ({mine.units!r} and {theirs.units!r})"
     if here["dimensions"] == there["dimensions"]:
@@ -75,6 +77,7 @@ def _differences(mine: Scope, theirs: Scope) -> Iterator[str]:
 def _facts(scope: Scope) -> dict[str, object]:
     name = scope.variable  # a list of names is compared as the labels that it became
     return scope.settings.describe() | {
+        "missing": None,  # each part may have marks of its own
         "dimensions": [(str(dim), size) for dim, size in scope.sizes.items()],
         # Less its group, since groups may be years.
         "variable": name.rpartition("/")[2] if isinstance(name, str) else None,
@@ -105,8 +108,11 @@ def merge(mine: Statistics, theirs: Statistics) -> Statistics:
     for part in parts:
         check_can_grow(part)
     samples = mine.scope.samples + theirs.scope.samples
+    missing = marks_in(mine.scope.settings.missing + theirs.scope.settings.missing)
     scope = replace(
         mine.scope,
+        settings=replace(mine.scope.settings, missing=missing),
+        reading=mine.scope.reading if mine.scope.reading == theirs.scope.reading else "parts",
         samples=samples,
         boxes=counted_samples.union(mine.scope.boxes, theirs.scope.boxes),
         # What only one part states is kept, so that later parts are compared with it.

@@ -1,9 +1,11 @@
 """The options that define a covariance."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+from daskgraph.sources.containers.choice import Mark
 from daskgraph.sources.stacking import Stack
 
 
@@ -18,6 +20,7 @@ class Settings:
     stack: Stack = field(default_factory=dict)
     local_modes: tuple[Hashable, ...] = ()  # those besides `modes`, which get no covariance
     independent: Hashable = None
+    missing: tuple[Mark, ...] = ()
 
     def describe(self) -> dict[str, Any]:
         stack = {str(mode): [str(dim) for dim in dims] for mode, dims in self.stack.items()}
@@ -26,6 +29,8 @@ class Settings:
             "local_modes": [str(mode) for mode in self.local_modes],
         }
         if_used["independent"] = self.independent and str(self.independent)
+        # JSON has no infinity.
+        if_used["missing"] = [str(m) if m in (math.inf, -math.inf) else m for m in self.missing]
         return {
             "sample_dims": [str(dim) for dim in self.sample_dims],
             "modes": [str(mode) for mode in self.modes],

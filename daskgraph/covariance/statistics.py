@@ -30,6 +30,7 @@ class Scope:
     variable: str | list[str] | None
     units: str | None
     positions: xr.Coordinates  # the numeric coordinates that span several cell dimensions
+    reading: str | None = None  # as the source has it; earlier releases did not record it
 
     def axis(self, mode: Hashable) -> int:
         return list(self.sizes).index(mode)
@@ -51,6 +52,11 @@ class Statistics:
     regressors: xr.Variable | None = None  # whose fit was subtracted
     parts: int = 1  # that were merged
     between_parts: Mapping[int, Array] = field(default_factory=dict)  # their share of the Grams
+
+
+def count_present(statistics: Statistics) -> float:
+    by_cell = [statistics.cells.count] if statistics.cells else []
+    return float([*by_cell, *statistics.gram_sums.counts.values()][0].sum())
 
 
 def normalised(gram: Array, count: Array) -> Array:

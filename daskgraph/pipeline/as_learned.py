@@ -46,6 +46,8 @@ def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[S
     if options.missing is None:
         options = replace(options, missing=learned.get("missing"))
     members = learned.get("independent") if options.independent is None else options.independent
+    if options.missing is None:
+        options = replace(options, missing=learned.get("missing"))
     source = _open(data, replace(options, independent=members), learned.get("variable"))
     has_members = members in (*source.dims, *source.coords)
     return source, replace(options, independent=members) if has_members else options

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.counted_samples import sample_boxes
-from daskgraph.covariance.statistics import Scope, Statistics
+from daskgraph.covariance.statistics import Scope, Statistics, count_present
 from daskgraph.covariance.summary import Totals
 from daskgraph.covariance.sums import GramSums
 from daskgraph.errors import InputError, listing
@@ -127,6 +127,7 @@ def scope_of(request: Request, group: int = 0) -> Scope:
         sources=(source.origin,),
         variable=source.name,
         units=source.units,
+        reading=source.reading,
         positions=positions_within(source.coords, stream.cell_sizes),
     )
 
@@ -136,11 +137,13 @@ def _check(request: Request, work: Work) -> None:
     grams = [gram for each in groups for gram in each.gram_sums.grams.values()]
     if not all(np.isfinite(sums).all() for sums in (*grams, *work.prepared.squares.values())):
         raise overflow()
-    present = sum(map(_count_present, groups))
+    present = sum(map(count_present, groups))
     if not present and request.options.add_to is None:  # samples that are added may all be missing
         raise InputError(
             f"Every value is missing, along all of {listing(source.dims)}. Check the "
             "selection, the fill value, and that the store's chunks were written."
+            + f" {_limits_hint(source)}"
+            * bool(source.limits)
         )
     expected = sum(s.scope.samples * math.prod(s.scope.sizes.values()) for s in groups)
     energies = [np.trace(gram) for gram in grams] + [
@@ -149,11 +152,20 @@ def _check(request: Request, work: Work) -> None:
     levels = [] if work.prepared.anomalies.cleaning else [c.mean for c in work.cells.values()]
     largest = max([*np.sqrt(np.abs(energies)), *(np.abs(level).max() for level in levels)])
     warn(_fill_value_doubts(source, largest, expected - present))
+    # A fixed mask, such as land, may rightly cover most of the cells.
+    if source.limits and present < expected / 2 and not all(each.shared for each in groups):
+        warn([f"{1 - present / expected:.0%} of the values are missing. {_limits_hint(source)}"])
+    if request.goal == "covariances":  # graphs give this warning themselves
+        by_mode = [(mode, flaw) for mode, each in groups[0].flaws.items() for flaw in each]
+        warn(f"{mode}: {flaw.message}" for mode, flaw in by_mode if flaw.kind == "unshared samples")
 
 
-def _count_present(statistics: Statistics) -> float:
-    by_cell = [statistics.cells.count] if statistics.cells else []
-    return float([*statistics.gram_sums.counts.values(), *by_cell][0].sum())
+def _limits_hint(source: Source) -> str:
+    return (
+        f"Values outside {source.limits} are read as missing, and limits that are integers are "
+        "compared with the packed values. If they are wrong, open the data with xarray and delete "
+        "them from attrs."
+    )
 
 
 def _fill_value_doubts(source: Source, largest: float, missing: float) -> Iterator[str]:
@@ -166,5 +178,5 @@ def _fill_value_doubts(source: Source, largest: float, missing: float) -> Iterat
     if largest > _DEFAULT_FILL / 2:
         yield (
             f"Some values may be {_DEFAULT_FILL:g}, which NetCDF stores where nothing was "
-            "written. They counted as data. To mask them, pass data.where(data < 1e36)."
+            f"written. They counted as data. To mask them, pass missing={_DEFAULT_FILL:g}."
         )

@@ -5,11 +5,13 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskgraph import solvers
 from daskgraph.cleaning.inspection import SEARCH_COPIES
+from daskgraph.labels import labels_along
 from daskgraph.large.passes import BYTES_PER_NODE
 from daskgraph.pipeline.local_steps import plan_local
 from daskgraph.pipeline.memory import peak_bytes, planned_steps
@@ -17,6 +19,7 @@ from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.request import Request
 from daskgraph.pipeline.step import FLAWS, GAIN, GAPS
 from daskgraph.pipeline.time_estimate import step_seconds
+from daskgraph.results.reading import describe_reading
 from daskgraph.runtime.scheduler import count_cores
 
 
@@ -41,6 +44,8 @@ class Plan:
     source, sizes, chunks, nbytes
         Where the data are, their length along each dimension, their number of chunks, and their
         size once decompressed.
+    read_as
+        How the source is read: its layout, samples and nodes, and for a table how much is missing.
     strategy : {"slabs", "panels", "pairs", "none"}
         What one task holds: whole samples, all the nodes of some modes, or two bands of one mode.
     reads, reads_with_gaps, bytes_read
@@ -86,6 +91,7 @@ class Plan:
     screening_tasks: Mapping[Hashable, int] = field(default_factory=dict)
     steps: tuple[PlannedStep, ...] = ()
     search_memory: int = 0
+    read_as: str = ""
 
     @property
     def bytes_read(self) -> int:
@@ -111,6 +117,7 @@ class Plan:
         checks = f"halves, and a search for flaws in {format_bytes(self.search_memory)}"
         rows = [
             ("data", f"({shape}), {format_bytes(self.nbytes)} in {chunks}"),
+            ("read as", self.read_as),
             ("strategy", self.strategy),
             ("reads", reads),
             ("checks", checks if self.checks else "none, since there are no samples"),
@@ -144,6 +151,15 @@ def solve_memory(sizes: Mapping[Hashable, int], method: str) -> dict[Hashable, i
     return {mode: solvers.solve_bytes(method, size) for mode, size in sizes.items()}
 
 
+def _read_as(request: Request) -> str:
+    stream, stored = request.stream, request.stored
+    coords, share = stream.source.coords, None
+    nodes = {dim: (size, labels_along(coords, dim)) for dim, size in stream.cell_sizes.items()}
+    if stored.reading and stored.in_memory:  # such as a table, which was read as it was opened
+        share = float(np.isnan(stored.values[tuple(slice(0, n) for n in stored.shape)]).mean())
+    return describe_reading(stored.reading, len(stream.timeline), stream.sample_dims, nodes, share)
+
+
 def describe_plan(request: Request) -> Plan:
     steps, stream, method = planned_steps(request), request.stream, request.options.method
     source, peak = stream.source, peak_bytes(steps)
@@ -160,6 +176,7 @@ def describe_plan(request: Request) -> Plan:
     local = plan_local(preparation)
     return Plan(
         source=source.origin,
+        read_as=_read_as(request),
         sizes=source.sizes,
         chunks=math.prod(map(len, source.chunks or ())),
         nbytes=source.nbytes,

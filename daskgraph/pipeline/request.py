@@ -19,6 +19,7 @@ from daskgraph.pipeline.options import REQUIRED, Options
 from daskgraph.pipeline.resuming import Begun
 from daskgraph.pipeline.route import Goal
 from daskgraph.runtime.scheduler import memory_per_task, warn
+from daskgraph.sources.containers.choice import marks_in
 from daskgraph.sources.fingerprint import as_in_format_1
 from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.joining.units import mixed_units
@@ -119,7 +120,8 @@ def _settings(source: Source, options: Options, goal: Goal, begun: Begun) -> Set
         (independent,) = source.find_dims([independent])
     dense = tuple(mode for mode in modes if mode not in local)
     center, standardize = bool(options.center), bool(options.standardize)
-    return Settings(samples, dense, center, standardize, stack, local, independent)
+    missing = marks_in(options.missing)
+    return Settings(samples, dense, center, standardize, stack, local, independent, missing)
 
 
 def _check_dimensions(

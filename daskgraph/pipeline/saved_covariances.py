@@ -8,6 +8,7 @@ from daskgraph.errors import InputError, unknown_name
 from daskgraph.labels import plain
 from daskgraph.pipeline.options import FROM_COVARIANCES, REQUIRED, Options
 from daskgraph.pipeline.route import refuse_oversized
+from daskgraph.sources.containers.choice import marks_in
 from daskgraph.sources.lazy_array import Dims, as_names, find_dims
 
 
@@ -35,6 +36,7 @@ def sizes_to_solve(statistics: Statistics, options: Options) -> dict[Hashable, i
         ("stack", bool(options.stack) and plain(options.stack) != plain(settings.stack)),
         ("center", settings.center and not options.center),
         ("standardize", options.standardize and not settings.standardize),
+        ("missing", not {*marks_in(options.missing)} <= {*settings.missing}),
         ("independent", options.independent not in (None, settings.independent)),
     ]:
         if conflicts:

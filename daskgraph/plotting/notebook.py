@@ -21,8 +21,9 @@ WARNING = (
 )
 
 
-def page(kind: str, subject: str, cards: Iterable[str]) -> str:
+def page(kind: str, subject: str, cards: Iterable[str], notes: Iterable[str] = ()) -> str:
     heading = _div(f"<b>{kind}</b> {_span(subject, MUTED)}", "padding-bottom:6px")
+    heading += "".join(_div(_span(note, MUTED), "padding-bottom:6px") for note in notes)
     return _div(heading + "".join(cards), "max-width:760px;line-height:1.45;overflow-wrap:anywhere")
 
 

@@ -14,6 +14,7 @@ from daskgraph.covariance.sums import CellSums, GramSums
 from daskgraph.flaws import Flaw
 from daskgraph.labels import decode_labels, labelled_group, storage_name
 from daskgraph.results.graph_format import regressors_group, saved_regressors
+from daskgraph.sources.containers.choice import marks_in
 
 _SUMS = "~sums"  # no dimension's stored name can be this
 
@@ -58,6 +59,7 @@ def encode(
             "most_blocks": statistics.most_blocks,
             "halves": len(statistics.halves),
             "parts": statistics.parts,
+            "reading": scope.reading,
             "flaws": {mode: list(map(asdict, each)) for mode, each in statistics.flaws.items()},
             "cleaning": dict(statistics.cleaning),
         },
@@ -82,6 +84,7 @@ def decode(tree: xr.DataTree) -> Statistics:
             attrs["standardize"],
             attrs.get("stack", {}),
             independent=attrs.get("independent"),
+            missing=marks_in(attrs.get("missing")),
         ),
         dims=tuple(sums.attrs.get("dims", bare if {*bare} == {*sizes, *samples} else ())),
         sizes=sizes,
@@ -94,6 +97,7 @@ def decode(tree: xr.DataTree) -> Statistics:
         sources=tuple(attrs["source"]),
         variable=attrs["variable"],
         units=attrs["units"],
+        reading=sums.attrs.get("reading"),
         positions=xr.Coordinates(
             {
                 name: (dims, arrays[f"positions_{at}"])

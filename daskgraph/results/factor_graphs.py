@@ -12,6 +12,7 @@ from daskgraph.product.graph import ProductGraph
 from daskgraph.product.kinds import Kind, ProductKind
 from daskgraph.results import graph_format
 from daskgraph.results.factor_graph import FactorGraph
+from daskgraph.results.reading import preparation_lines
 from daskgraph.sources.lazy_array import Dims, as_names
 from daskgraph.sparse_matrices import lazy_dense, stored_sparse
 from daskgraph.storage.envelope import write_tree
@@ -136,11 +137,12 @@ class FactorGraphs(Mapping[Hashable, FactorGraph]):
 
     def __repr__(self) -> str:
         lines = [f"  {mode}: {graph._summary('    ')}" for mode, graph in self.items()]
-        lines += [f"  cleaned {text}" for text in self._provenance.get("cleaned", ())]
+        lines += [f"  {line}" for line in preparation_lines(self._provenance)]
         return "\n".join([f"FactorGraphs {self._subject()}", *lines])
 
     def _repr_html_(self) -> str:
-        return notebook.page("FactorGraphs", self._subject(), [g._card() for g in self.values()])
+        cards, notes = [g._card() for g in self.values()], preparation_lines(self._provenance)
+        return notebook.page("FactorGraphs", self._subject(), cards, notes)
 
 
 def _scaled(adjacency: xr.DataArray, scale: float) -> xr.DataArray:

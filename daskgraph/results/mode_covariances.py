@@ -2,6 +2,7 @@
 
 import copy
 import html
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from daskgraph.covariance import merging
-from daskgraph.covariance.statistics import Statistics, effective_samples, normalised
+from daskgraph.covariance.statistics import Statistics, count_present, effective_samples, normalised
 from daskgraph.errors import InputTypeError, unknown_name
 from daskgraph.labels import square, unused_name
 from daskgraph.results import covariance_format
+from daskgraph.results.reading import describe_reading, preparation_lines
 from daskgraph.storage.envelope import write_tree
 from daskgraph.storage.location import Location, PathLike
 from daskgraph.storage.revisions import Revision
@@ -64,6 +66,14 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         counts = self._statistics.gram_sums.counts[self._statistics.scope.axis(mode)]
         return round(np.median(counts[counts > 0])) if counts.any() else 0
 
+    def _read_as(self) -> str:
+        scope = self._statistics.scope
+        nodes = {dim: (size, scope.labels[dim]) for dim, size in scope.sizes.items()}
+        values = max(scope.samples * math.prod(scope.sizes.values()), 1)
+        share = 1 - count_present(self._statistics) / values
+        samples = scope.samples, scope.settings.sample_dims
+        return describe_reading(scope.reading or "", *samples, nodes, share)
+
     @property
     def provenance(self) -> dict[str, Any]:
         """The sources, variable, options and sample counts behind these covariances."""
@@ -72,6 +82,7 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
             "source": list(scope.sources),
             "variable": scope.variable,
             "units": scope.units,
+            **({} if scope.reading is None else {"read_as": self._read_as()}),
             **scope.settings.describe(),
             **copy.deepcopy(dict(self._statistics.cleaning)),
             "samples": scope.samples,
@@ -136,7 +147,7 @@ class ModeCovariances(Mapping[Hashable, xr.DataArray]):
         lines = [
             f"  {mode}: {scope.sizes[mode]:,} nodes, {self._fibres(mode):,} fibres" for mode in self
         ]
-        lines += [f"  cleaned {text}" for text in self.provenance.get("cleaned", ())]
+        lines += [f"  {line}" for line in preparation_lines(self.provenance)]
         return "\n".join([f"ModeCovariances of {scope.variable or 'data'}, {samples}", *lines])
 
     def _repr_html_(self) -> str:

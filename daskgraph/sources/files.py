@@ -3,7 +3,6 @@
 import codecs
 import enum
 import importlib.util
-import re
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ from daskgraph.sources.containers.choice import Choice
 from daskgraph.sources.containers.datasets import fitting_variables
 from daskgraph.sources.netcdf import classic
 from daskgraph.sources.netcdf.files import HDF5, hdf5_start, open_netcdf
+from daskgraph.sources.other_formats import is_binary, other_format
 from daskgraph.sources.zarr.groups import Opened, open_zarr
 from daskgraph.storage.location import Location
 from daskgraph.storage.retry import retrying
@@ -41,24 +41,6 @@ SIGNATURES = {
     b"PK\x03\x04": Kind.ZIP,
     b"PK\x05\x06": Kind.ZIP,
 }
-# What other sound files begin with, and what to type for them.
-_OTHERS = {
-    b"\x93NUMPY": "is a NumPy file. Pass numpy.load(path, mmap_mode='r').",
-    b"GRIB": "is a GRIB file. Pass xarray.open_dataset(path, engine='cfgrib').",
-    b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV, or pass pandas.read_excel(path).",
-    b"ARROW1": "is a Feather file. Pass pandas.read_feather(path).",
-    b"MATLAB ": "is a MATLAB file. Pass scipy.io.loadmat(path)[name].",
-    b"\xffBIOSEMI": "is a BDF recording. Pass mne.io.read_raw_bdf(path).to_data_frame().",
-    b"SIMPLE  =": "is a FITS file. Pass astropy.io.fits.getdata(path).",
-    b"SQLite format": "is an SQLite database. Pass what pandas.read_sql returns.",
-    b"RIFF": "is a WAV file or the like. Pass scipy.io.wavfile.read(path)[1].",
-    **dict.fromkeys([b"II*\0", b"MM\0*"], "is a TIFF file. Pass tifffile.imread(path)."),
-    b"{": "is JSON. If it holds kerchunk's references, pass 'reference://' as the source, with "
-    "storage_options={'fo': path}.",
-    b"<": "is a web page or XML, as a failed download leaves. Check the address that it came from.",
-}
-# EDF's header is text: a version, two fields of 80 characters, and the date and time of the start.
-_EDF = re.compile(rb"0 {7}[^\n]{160}(\d\d\.\d\d\.\d\d){2}")
 _START_BYTES = 512  # a tar file's signature is at 257
 
 
@@ -90,17 +72,21 @@ def kind_of(location: Location) -> Kind:
     if kind := SIGNATURES.get(start[:4]):
         return kind
     is_compressed = start.startswith(tuple(_COMPRESSED))
-    fix = next((fix for begin, fix in _OTHERS.items() if start.startswith(begin)), None)
-    if _EDF.match(start):
-        fix = "is an EDF recording. Pass mne.io.read_raw_edf(path).to_data_frame()."
-    is_text = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 not in start
+    fix = other_format(start)
+    is_wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if not (fix or is_wide or is_compressed) and is_binary(start):
+        fix = (
+            "is binary, and is neither Zarr nor NetCDF nor a table. Open it with its format's own "
+            "reader, or with numpy.fromfile if it holds bare numbers, and pass the array."
+        )
+    is_text = is_wide or 0 not in start
     if not fix and (named is Kind.TEXT or (named is None and is_text and not is_compressed)):
         return Kind.TEXT
     if location.is_local or named is Kind.NETCDF:
         with location.faults("open"):
             if hdf5_start(location) is not None:
                 return Kind.NETCDF
-    if is_compressed or start[257:262] == b"ustar":
+    if is_compressed:
         fix = "is packed. Unpack it with gunzip or tar, and pass what it holds."
     other = "is neither Zarr nor NetCDF nor a table. Open it with xarray, and pass the DataArray."
     raise InputError(f"{location} {fix or other}")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -36,6 +36,14 @@ class StoredChunks:
         return count / int(np.count_nonzero(self.sizes))
 
 
+class Packing(NamedTuple):
+    """How integers of type `dtype` were unpacked."""
+
+    scale: float
+    offset: float
+    dtype: np.dtype[Any]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Source:
     """Labels, layout and a way to get at the values."""
@@ -53,6 +61,8 @@ class Source:
     recut: Mapping[Hashable, StoredChunks] = field(default_factory=dict)  # if `chunks` differ
     zeros_are_masked: bool = False
     decodings: tuple[str, ...] = ()  # what is done to the stored values, beyond what xarray does
+    packing: Packing | None = None
+    limits: str = ""  # the attributes outside which values are missing, for a message
     reading: str = ""  # how a table or several parts were read, such as "a wide table"
     joined: Mapping[Hashable, Hashable] = field(default_factory=dict)  # as "year" into "time"
     attrs: Mapping[Hashable, Any] = field(default_factory=dict)  # without masking and packing

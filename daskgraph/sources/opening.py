@@ -12,8 +12,8 @@ import xarray as xr
 import zarr
 
 from daskgraph.errors import InputError, InputTypeError, UnknownNameError, listing, unknown_name
-from daskgraph.runtime.scheduler import memory_per_task
-from daskgraph.sources.containers import archives
+from daskgraph.runtime.scheduler import memory_per_task, warn
+from daskgraph.sources.containers import archives, stations
 from daskgraph.sources.containers.choice import Choice, Missing, Variables, marks_in
 from daskgraph.sources.containers.datasets import dataset_in_tree, pick_variables
 from daskgraph.sources.files import Kind, kind_of, open_file
@@ -25,7 +25,9 @@ from daskgraph.sources.tables.parquet import open_parquet
 from daskgraph.sources.tables.table import Table, find_column
 from daskgraph.sources.tables.text import read_text
 from daskgraph.sources.values import foreign
+from daskgraph.sources.values.declared import without_marks
 from daskgraph.sources.values.from_array import from_bare, from_dataarray, is_array, own_dims
+from daskgraph.sources.values.unwritten import unwritten_zeros
 from daskgraph.sources.values.views import with_new_dim
 from daskgraph.storage.location import Location
 
@@ -40,7 +42,7 @@ def open_source(
     budget: int | None = None,
     missing: Missing = None,
 ) -> Source:
-    """Open any source. Only a table's values are read, and only if they fit the `budget`.
+    """Open any source. Only tables and CF's station layouts are read, if they fit the `budget`.
 
     `sample_dims` helps to find the variable, and the dimension along which files follow on.
     Variables or columns that `labelling` names become coordinates.
@@ -65,7 +67,7 @@ def _open(source: Any, choice: Choice, storage_options: Mapping[str, Any] | None
             raise InputError("The list of sources is empty. Give at least one path.")
         return _from_files(locations, choice)
     if isinstance(source, pd.DataFrame | pd.Series):
-        return from_table(Table.of(source), choice)
+        return _masked(from_table(Table.of(source), choice), choice)
     if isinstance(source, xr.Dataset | xr.DataTree):
         found = [_from_group(source, name, choice, None) for name in choice.variables or [None]]
         return _as_chosen(found, choice)
@@ -76,7 +78,7 @@ def _open(source: Any, choice: Choice, storage_options: Mapping[str, Any] | None
     if is_array(source):
         # Axes that are given by number, or as dim_0, stay numbered in the result.
         is_named = any(isinstance(n, str) and not n.startswith("dim_") for n in choice.samples)
-        return from_bare(source, own_dims(source) if is_named else ())
+        return _masked(from_bare(source, own_dims(source) if is_named else ()), choice)
     raise _unreadable(source)
 
 
@@ -164,12 +166,12 @@ def _from_file(location: Location, kind: Kind, variable: Variables, choice: Choi
     if kind in (Kind.TEXT, Kind.PARQUET):
         with location.faults("read", "Check that it is whole, or pass it as a DataFrame."):
             if kind is Kind.PARQUET:
-                return open_parquet(location, choice)
-            return from_table(read_text(location, choice), choice)
+                return _masked(open_parquet(location, choice), choice)
+            return _masked(from_table(read_text(location, choice), choice), choice)
     assert not isinstance(variable, list)
     opened, name = open_file(location, kind, variable, choice)
     if isinstance(opened, zarr.Array):
-        source = from_bare(opened, own_dims(opened))
+        source = _masked(from_bare(opened, own_dims(opened)), choice)
     else:
         source = _from_group(opened, name, choice, location)
     asked = variable or name or source.name  # with its group
@@ -183,8 +185,16 @@ def _from_group(
         dataset, within = dataset_in_tree(group, name, choice)
         source = _from_group(dataset, within, choice, location)
         return replace(source, name=str(name)) if name else source
-    found = [_from_labelled(data, choice, location) for data in pick_variables(group, name, choice)]
-    return found[0] if len(found) == 1 else stack_variables(found, choice.samples)
+    group, names = pick_variables(group, name, choice)
+    parts = [_from_labelled(group[each], choice, location) for each in names]
+    parts = [stations.from_ragged(part, group, choice) for part in parts]
+    return parts[0] if len(parts) == 1 else stack_variables(parts, choice.samples)
+
+
+def _masked(source: Source, choice: Choice) -> Source:
+    """Each part is masked before any are joined, while its own type and packing are known."""
+    warn(unwritten_zeros(source, choice.missing))
+    return without_marks(source, choice.missing)
 
 
 def _from_labelled(data: xr.DataArray, choice: Choice, location: Location | None) -> Source:
@@ -193,6 +203,7 @@ def _from_labelled(data: xr.DataArray, choice: Choice, location: Location | None
     for reader in () if location else source.stored_in:  # the caller opened it, and did not check
         if reader.exclusive and reader.location and Path(reader.location.url).is_file():
             check_whole(reader.location)
+    source = stations.from_padded(_masked(source, choice), choice)
     # A file of one map has its time as a scalar.
     scalars = [name for name, item in source.coords.items() if not item.ndim]
     dim = next((name for name in scalars if name in choice.samples), None)

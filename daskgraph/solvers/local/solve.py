@@ -71,7 +71,8 @@ def solve_covariance(mode: ModeInput, method: str) -> SparseSolution:
 def _score_covariance(mode: ModeInput) -> Scored:
     covariance = checks.checked_covariance(mode.covariance)
     n_fibres, n_effective = checks.checked_counts(mode.n_samples, mode.n_effective)
-    live = np.flatnonzero(checks.nodes_that_vary(covariance))
+    # Only correlations are used, so no node is too faint.
+    live = np.flatnonzero(checks.nodes_that_vary(covariance) | (np.diag(covariance) > 0))
     if len(live) < 3:
         return Scored(Pairs.none(), live, len(covariance), n_fibres)
     matrix = correlations(covariance[np.ix_(live, live)])

@@ -83,6 +83,9 @@ def of_drivers(count: int) -> Iterator[Flaw]:
 def of_nodes(diagnostics: Diagnostics, mode: PosedMode) -> Iterator[Flaw | str]:
     """Constant nodes, scales, copies and null directions: flaws, unless they were dealt with."""
     constant = np.setdiff1d(np.arange(len(mode.labels)), mode.live).tolist()
+    if faint := [node for node in constant if mode.covariance[node, node] > 0]:
+        yield make_flaw("scales: faint", nodes=listing(mode.labels[node] for node in faint))
+        constant = sorted({*constant} - {*faint})
     if constant:
         yield note_on_constant_nodes([mode.labels[node] for node in constant])
     if len(mode.live) < 3:

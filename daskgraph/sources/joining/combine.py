@@ -1,5 +1,6 @@
 """Decide how several files make one source: they follow on, or each is a station or a member."""
 
+import itertools
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -10,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskgraph.errors import InputError
+from daskgraph.errors import InputError, listing
 from daskgraph.labels import as_text
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import FILE, VARIABLE
 from daskgraph.sources.joining.concatenation import concatenate, differences, labels_of, overlap
 from daskgraph.sources.joining.nodes import is_numbering, node_differences, same_labels
-from daskgraph.sources.joining.samples import sample_labels
+from daskgraph.sources.joining.samples import calendar_of, sample_labels
 from daskgraph.sources.joining.units import same_units
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.values.views import in_dim_order, taken, with_new_dim
@@ -45,12 +46,16 @@ def combine(parts: Sequence[Source], names: Sequence[Hashable], in_archive: bool
         return stack_variables(parts, samples)
     repeats = dim is None or (dim in samples and overlap(parts, dim) is not None)
     key = _member_key(parts, samples)
+    # Loggers whose clocks differ share no label, but neither do they follow on.
+    is_named = key is not None and _is_id(parts[0].coords[key])
+    alongside = (are_series or is_named) and dim in samples and _interleave(parts, dim)
+    repeats = repeats or alongside
     if key is not None and (are_series or repeats):
         members: dict[str, list[Source]] = {}
         for part in parts:
             members.setdefault(as_text(part.coords[key].values.ravel()[0]), []).append(part)
         joined = [combine(each, names, in_archive=True) for each in members.values()]
-        if are_series or key in parts[0].dims or _share_samples(joined, samples):
+        if are_series or alongside or key in parts[0].dims or _share_samples(joined, samples):
             return _stack(joined, key, samples)
     if are_series and (repeats or labels_of(parts, dim) is None) and not in_archive:
         return _stack_files(parts, samples)
@@ -123,6 +128,17 @@ def _member_key(parts: Sequence[Source], samples: Sequence[Hashable]) -> Hashabl
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
+def _is_id(label: xr.DataArray) -> bool:
+    return "cf_role" in label.attrs or label.name in ("station", "site", "sensor", "logger")
+
+
+def _interleave(parts: Sequence[Source], dim: Hashable) -> bool:
+    """Whether one part's times begin before another's end."""
+    labels = labels_of(parts, dim) or ()
+    spans = sorted((a.min(), a.max()) for a in labels if len(a) and a.dtype.kind in "Mf")
+    return any(later[0] < earlier[1] for earlier, later in itertools.pairwise(spans))
+
+
 def _share_samples(members: Sequence[Source], samples: Sequence[Hashable]) -> bool:
     for labels in filter(None, (labels_of(members, dim) for dim in samples)):
         counts = np.unique(np.concatenate(labels), return_counts=True)[1]
@@ -159,7 +175,8 @@ def _stack(members: Sequence[Source], dim: Hashable, samples: Sequence[Hashable]
     if all(member.dims == members[0].dims for member in members):
         for name in samples:
             members = _with_all_samples(members, name)
-    return concatenate(members, dim)
+    reading = f"a part for each {dim}, the first being {members[0].reading or 'an array'}"
+    return replace(concatenate(members, dim), reading=reading)
 
 
 def _with_all_samples(members: Sequence[Source], dim: Hashable) -> Sequence[Source]:
@@ -169,6 +186,14 @@ def _with_all_samples(members: Sequence[Source], dim: Hashable) -> Sequence[Sour
     every = np.concatenate(labels)
     distinct, firsts = np.unique(every, return_index=True)
     distinct = every[np.sort(firsts)] if every.dtype.kind == "U" else distinct
+    calendars = {calendar_of(member.coords, dim) for member in members}
+    if len(calendars) > 1:
+        warn([
+            f"The files are in the calendars {listing(sorted(calendars))}. They were paired by "
+            f"date, which gives {len(distinct):,} times where the longest has "
+            f"{max(map(len, labels)):,}. To give them the same times, use xarray's "
+            "convert_calendar and resample, and pass the result."
+        ])  # fmt: skip
     coords = xr.Coordinates({dim: distinct})
     aligned = []
     for member, own in zip(members, labels, strict=True):

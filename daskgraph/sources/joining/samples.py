@@ -31,16 +31,24 @@ def sample_labels(coords: xr.Coordinates, dim: Hashable) -> xr.DataArray | None:
     if index is not None and (index.dtype.kind not in "iu" or "units" in index.attrs):
         return index
     for item in coords.values():
-        if item.dims == (dim,) and _are_dates(item) and item.to_index().is_unique:
+        if item.dims == (dim,) and are_dates(item) and item.to_index().is_unique:
             return item
     return index
 
 
-def _are_dates(item: xr.DataArray) -> bool:
+def are_dates(item: xr.DataArray) -> bool:
     if item.dtype.kind in "OSUT" and item.size:
-        first = item.values[0]
+        first = item.values.flat[0]
         return hasattr(first, "calendar") or bool(_DATE.fullmatch(as_text(first)))
     return item.dtype.kind == "M" or " since " in str(item.attrs.get("units"))
+
+
+def calendar_of(coords: xr.Coordinates, dim: Hashable) -> str:
+    labels = sample_labels(coords, dim)
+    if labels is None or not labels.size:
+        return STANDARD[0]
+    name = getattr(labels.values[0], "calendar", labels.attrs.get("calendar", STANDARD[0]))
+    return STANDARD[0] if name.lower() in STANDARD else name.lower()
 
 
 def comparable(labels: xr.DataArray) -> Labels:

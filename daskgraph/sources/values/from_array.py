@@ -56,8 +56,10 @@ def from_dataarray(data: xr.DataArray, location: Location | None) -> Source:
         warn(_unmasked_fills(source))
         return missing.undecoded(source, attrs)
     fill = encoding.get("fill_value") if is_zarr else missing.netcdf_fill(attrs, encoding)
+    if format_2 and attrs.get("_FillValue") == 0:  # the format's default, which nobody declared
+        attrs = {name: value for name, value in attrs.items() if name != "_FillValue"}
     decoded = missing.decoded(source, attrs, encoding, fill)
-    if decoded is not source and not _packed_alike(source, encoding):
+    if decoded.decodings and not _packed_alike(source, encoding):
         raise InputError(
             "These files are packed with different scale factors, so what each marks as missing "
             "was lost when they were joined. Pass their paths, or a glob, as the source."

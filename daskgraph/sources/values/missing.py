@@ -6,6 +6,7 @@ nothing was written. xarray applies only some of these rules, and other librarie
 """
 
 import base64
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 
 from daskgraph.errors import listing
 from daskgraph.runtime.scheduler import warn
-from daskgraph.sources.lazy_array import Source
+from daskgraph.sources.lazy_array import Packing, Source
 from daskgraph.sources.reader import as_plain
 from daskgraph.sources.values.views import converted
 
@@ -104,12 +105,15 @@ def decoded(source: Source, attrs: Attributes, encoding: Attributes, unwritten: 
     """Return the source with NaN for what is missing, and unpacked.
 
     `encoding` has what xarray already applied, and `attrs` the rest. `unwritten` is the format's
-    own fill value. Zero is never taken for one, since it is every format's default.
+    own fill value. Zero is never taken for one, since it is every format's default, but it may be
+    declared.
     """
     stored = np.dtype(encoding.get("dtype", source.dtype))
     described = {**encoding, **attrs}
     if stored.kind == "b":
         return source
+    if "_Unsigned" not in described and _limits_are_unsigned(attrs, stored):
+        return _as_unsigned(source, attrs, encoding, unwritten)
     meant = stored
     if stored.kind in "iu" and "_Unsigned" in described:
         kind = "u" if str(described["_Unsigned"]).lower() == "true" else "i"
@@ -132,8 +136,12 @@ def decoded(source: Source, attrs: Attributes, encoding: Attributes, unwritten: 
     marks = [mark for mark in map(as_stored, _spellings(declared)) if float(mark) not in masked]
     fills = [fill for fill in _numbers(unwritten) if fill and fill not in declared]
     warn(_doubtful(source, fills, stored))
-    marks = [mark for mark in (*marks, *map(as_stored, fills)) if mark]
+    marks += map(as_stored, fills)
     scale, offset = packing(described)
+    if stored.kind in "iu" and (scale, offset) != (1, 0):
+        source = replace(source, packing=Packing(scale, offset, meant))
+    stated = (f"{name} = {_numbers(attrs[name])}" for name in _LIMITS if name in attrs)
+    source = replace(source, limits=" and ".join(stated))
     limits = _limits(attrs)
     if _are_unpacked(attrs, stored) and (scale, offset) != (1, 0):
         limits = [None if end is None else (end - offset) / scale for end in limits]
@@ -160,6 +168,39 @@ def decoded(source: Source, attrs: Attributes, encoding: Attributes, unwritten: 
     if rule.is_idle:
         return source
     return replace(converted(source, rule, rule.dtype), decodings=(repr(rule),))
+
+
+def _limits_are_unsigned(attrs: Attributes, stored: np.dtype[Any]) -> bool:
+    """Classic NetCDF has no unsigned types. Limits such as 0 and 255, or 0 and -1, imply one."""
+    low, high = _limits(attrs)
+    if stored.kind != "i" or high is None or (low or 0) < 0 or _are_unpacked(attrs, stored):
+        return False
+    return (low is not None and high < 0) or (stored.itemsize == 1 and 127 < high < 256)
+
+
+def _as_unsigned(source: Source, attrs: Attributes, encoding: Attributes, unwritten: Any) -> Source:
+    """Undo what xarray made of the signed integers, and decode them afresh."""
+    size = np.dtype(encoding.get("dtype", source.dtype)).itemsize
+    dtype = np.result_type(f"u{size}", np.float32)
+    restored = converted(source, _Unsigning(dtype, 256**size, *packing(encoding)), dtype)
+    described = {**encoding, **attrs}
+    unsigned = {name: described[name] for name in _PACKING if name in described}
+    for name in {*_MARKS, *_LIMITS} & {*described}:
+        unsigned[name] = [int(n) % 256**size for n in _numbers(described[name]) if np.isfinite(n)]
+    fills = [fill % 256**size for fill in _numbers(unwritten)]
+    return decoded(restored, unsigned, {"dtype": f"u{size}"}, fills)
+
+
+@dataclass(frozen=True)
+class _Unsigning:
+    dtype: np.dtype[Any]
+    span: int
+    scale: float
+    offset: float
+
+    def __call__(self, block: Any) -> NDArray[Any]:
+        stored = np.round((as_plain(block).astype(float) - self.offset) / self.scale)
+        return (stored % self.span).astype(self.dtype)
 
 
 def undecoded(source: Source, attrs: Attributes) -> Source:
@@ -191,6 +232,8 @@ def _numbers(value: Any) -> list[Any]:
         with suppress(ValueError, struct.error):  # as xarray writes a float in Zarr format 3
             return _numbers(struct.unpack("<d", base64.b64decode(value)))
     numbers = np.ravel(value)
+    if numbers.dtype.kind in "SU" and not isinstance(value, str):
+        return [number for text in numbers.tolist() for number in _numbers(text)]
     return numbers[~np.isnan(numbers)].tolist() if numbers.dtype.kind in "iuf" else []
 
 
@@ -216,7 +259,13 @@ def _limits(attrs: Attributes) -> list[Any]:
 def _are_unpacked(attrs: Attributes, stored: np.dtype[Any]) -> bool:
     """CF wants the limits in the stored type. Floats beside packed integers are unpacked values."""
     given = [np.asarray(attrs[name]) for name in _LIMITS if name in attrs]
-    return stored.kind in "iu" and any(limit.dtype.kind == "f" for limit in given)
+    return stored.kind in "iu" and any(map(_is_float, given))
+
+
+def _is_float(limit: NDArray[Any]) -> bool:
+    if limit.dtype.kind in "SU":
+        return bool(re.search(r"\.|\d[ef]", " ".join(limit.astype(str).flat), re.IGNORECASE))
+    return limit.dtype.kind == "f"
 
 
 def _if_changed(source: Source, limits: Decoding) -> Iterator[str]:
