@@ -39,6 +39,7 @@ test-deploy: .venv/test+hpc+mpi/ready
 bench: .venv/bench/ready
 	.venv/bench/bin/python benchmarks/layouts.py
 	.venv/bench/bin/python benchmarks/refine.py
+	.venv/bench/bin/python benchmarks/filling.py
 	.venv/bench/bin/python benchmarks/versus_gmgm.py
 	.venv/bench/bin/python benchmarks/versus_dineof.py
 

@@ -13,6 +13,7 @@ import sys
 
 from dask_jobqueue import SLURMCluster  # PBS: PBSCluster
 
+COMMAND = os.environ.get("DASKGRAPH_COMMAND", "learn")  # or fill
 INTERFACE = os.environ.get("INTERFACE", "ib0")  # the network that joins the nodes
 JOBS = int(os.environ.get("JOBS", "4"))
 LIFETIME = int(os.environ.get("LIFETIME", "3000"))  # seconds, give or take a tenth
@@ -35,7 +36,7 @@ def learn(output: str, *arguments: str) -> int:
         cluster.adapt(minimum_jobs=JOBS, maximum_jobs=JOBS)  # replaces the workers that retire
         saving = ["--output", output, "--checkpoint", f"{output.rstrip('/')}.checkpoint"]
         joining = ["--scheduler", cluster.scheduler_address, "--wait", "3600"]
-        command = [sys.executable, "-m", "daskgraph", "learn"]
+        command = [sys.executable, "-m", "daskgraph", COMMAND]
         return subprocess.call([*command, *arguments, *saving, *joining])
 
 

@@ -6,6 +6,8 @@
 #
 # Ask for memory with --mem-per-cpu or with --mem. No line below does, as Slurm refuses both at once.
 #
+# To fill gaps instead, set DASKGRAPH_COMMAND=fill.
+#
 #SBATCH --job-name=daskgraph-mpi
 #SBATCH --ntasks=8
 #SBATCH --cpus-per-task=8
@@ -48,5 +50,5 @@ shut_down() {
 }
 trap shut_down EXIT
 
-daskgraph learn "$@" --output "$output" --checkpoint "${output%/}.checkpoint" \
+daskgraph "${DASKGRAPH_COMMAND:-learn}" "$@" --output "$output" --checkpoint "${output%/}.checkpoint" \
     --scheduler-file "$scheduler_file" --workers "$((SLURM_NTASKS - 1))"

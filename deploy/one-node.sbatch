@@ -3,6 +3,8 @@
 #
 #   sbatch one-node.sbatch OUTPUT SOURCE --sample-dims time [more flags of daskgraph learn]
 #
+# To fill gaps instead, set DASKGRAPH_COMMAND=fill.
+#
 #SBATCH --job-name=daskgraph
 #SBATCH --cpus-per-task=16
 #SBATCH --mem=32G
@@ -28,6 +30,6 @@ requeue() {
 }
 trap requeue USR1
 
-daskgraph learn "$@" --output "$output" --checkpoint "${output%/}.checkpoint" &
+daskgraph "${DASKGRAPH_COMMAND:-learn}" "$@" --output "$output" --checkpoint "${output%/}.checkpoint" &
 learner=$!
 wait "$learner"  # Bash runs traps during wait, but not during a command in the foreground

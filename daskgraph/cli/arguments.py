@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from daskgraph.cli import commands, values
 from daskgraph.cli.flags import add_flags
 from daskgraph.errors import InputError
-from daskgraph.pipeline.options import DataOptions
+from daskgraph.pipeline.options import DataOptions, ModelOptions
 from daskgraph.version import __version__
 
 _EXIT_CODES = """\
@@ -76,13 +76,14 @@ def build_parser() -> argparse.ArgumentParser:
     add(commands.learn, f"{data} --output OUT", _data, _output, _method, _running)
     add(commands.plan, data, _data, _unused_output, _method, _running)
     add(commands.covariances, f"{data} --output OUT", _data, _output, _adding, _running)
+    add(commands.fill, f"{data} --output OUT", _gappy_data, _output, _filling, _running)
     add(commands.merge, "COVARIANCES ... --output OUT", _parts, _output)
     add(commands.show, "RESULT", _result)
     add(commands.export, "RESULT --mode MODE --output FILE", _result, _exporting, _output)
     return parser
 
 
-def _data(parser: argparse.ArgumentParser) -> None:
+def _data(parser: argparse.ArgumentParser, options: type = DataOptions) -> None:
     parser.add_argument(
         "sources",
         nargs="*",  # see `settle_variables`
@@ -95,7 +96,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
     samples.add_argument(
         "--single-tensor", action="store_true", help="no dimension holds repeated observations"
     )
-    add_flags(group, DataOptions.__annotations__.keys() - {"sample_dims"})
+    add_flags(group, options.__annotations__.keys() - {"sample_dims"})
     add = group.add_argument
     add(
         "--select",
@@ -104,6 +105,25 @@ def _data(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar=("DIM", "FIRST", "LAST"),
         help="keep the labels from FIRST to LAST inclusive; '' leaves an end open",
+    )
+
+
+def _gappy_data(parser: argparse.ArgumentParser) -> None:
+    _data(parser, ModelOptions)
+
+
+def _filling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("filling")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--model", type=values.path, metavar="SAVED", help="use this model, and fit none")
+    add("--save-model", type=values.path, metavar="PATH", help="keep the model that is fitted")
+    group.add_argument(
+        "--interval",
+        nargs="?",
+        type=float,
+        const=0.9,
+        metavar="LEVEL",
+        help="add bounds that hold this share of the true values (default: 0.9)",
     )
 
 

@@ -8,12 +8,15 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from daskgraph import api, solvers
+from daskgraph.api.filling import check_apart, fill_to
 from daskgraph.cli import reports
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.flags import options_in
 from daskgraph.cli.log import logger
 from daskgraph.cli.reports import Report
 from daskgraph.errors import InputError, listing, require
+from daskgraph.model.model import Model
+from daskgraph.model.store_output import is_unfinished
 from daskgraph.pipeline.options import ADDING, Options
 from daskgraph.pipeline.request import open_data
 from daskgraph.results.factor_graph import FactorGraph
@@ -29,6 +32,12 @@ from daskgraph.version import __version__
 Command = Callable[[Namespace], Report]
 
 FORMATS = ("csv", "graphml", "png", "svg", "pdf")
+# What each result is called, and how to come by one.
+_KINDS: dict[type, tuple[str, str]] = {
+    FactorGraphs: ("graphs", "Make graphs with 'daskgraph learn'."),
+    ModeCovariances: ("covariances", "Give the output of 'daskgraph covariances'."),
+    Model: ("a model", "Save a model with 'daskgraph fill --save-model'."),
+}
 
 
 def learn(args: Namespace) -> Report:
@@ -84,8 +93,28 @@ def merge(args: Namespace) -> Report:
     return _saved(args, merged)
 
 
+def fill(args: Namespace) -> Report:
+    """Fill the gaps, and write the data with a flag for each filled value."""
+    started, output = time.monotonic(), _location(args.output, args)
+    paths, options = _paths(args), Options(**_options(args))
+    _saved_source(args, serves=False)
+    model = None
+    if args.model:
+        check_apart([output], [_location(args.model, args)])
+        model = _load(args.model, Model, args)
+    logger.info("daskgraph %s will save %s.", __version__, output)
+    how = {"level": args.interval, "selections": args.select, "save_model": args.save_model}
+    model, counts = compute(
+        args,
+        lambda: fill_to(paths, args.output, options, model=model, overwrite=args.overwrite, **how),
+    )
+    logger.info("Saved %s after %.1f s.", output, time.monotonic() - started)
+    return reports.of_fill(model, counts, output)
+
+
 def show(args: Namespace) -> Report:
-    """Describe saved graphs or covariances."""
+    """Describe saved graphs, covariances or a model."""
+    _refuse_unfinished(_location(args.result, args))
     return reports.in_detail(api.load(args.result, storage_options=args.storage_options))
 
 
@@ -139,9 +168,12 @@ def _load(path: str | Location, kind: type, args: Namespace) -> Any:
     found = api.load(location.url, storage_options=location.options)
     if isinstance(found, kind):
         return found
-    if kind is FactorGraphs:
-        raise InputError(f"{location} holds covariances. Make graphs with 'daskgraph learn'.")
-    raise InputError(f"{location} holds graphs. Give the output of 'daskgraph covariances'.")
+    raise InputError(f"{location} holds {_KINDS[type(found)][0]}. {_KINDS[kind][1]}")
+
+
+def _refuse_unfinished(location: Location) -> None:
+    if location.is_local and is_unfinished(location):
+        raise InputError(f"{location} is an unfinished fill. Run its command again to resume it.")
 
 
 def _check_output(args: Namespace, kind: str) -> None:
@@ -172,22 +204,40 @@ def _source(
     args: Namespace, part: tuple[int, int] | None = None, covariances_serve: bool = False
 ) -> Any:
     """Return the paths, or the opened data if only some of it is wanted."""
-    paths = args.sources[0] if len(args.sources) == 1 else args.sources
-    found = _location(args.sources[0], args)
-    located = found.expand() if found.is_local else []
-    if located and (kind := saved_kind(located[0])):
-        if covariances_serve and len(args.sources) == len(located) == 1 and not args.select:
-            return located[0].url
-        raise InputError(
-            f"{located[0]} holds {kind}, but this needs data. Covariances can be merged with "
-            "'daskgraph merge', and learned from whole."
-        )
+    paths = _paths(args)
+    if saved := _saved_source(args, covariances_serve):
+        return saved
     if not args.select and not part:
         return paths
     source = open_data(paths, Options(**options_in(args), storage_options=args.storage_options))
     for selection in args.select:
         source = select_labels(source, *selection)
     return select_part(source, args.sample_dims, *part) if part else source
+
+
+def _paths(args: Namespace) -> Any:
+    return args.sources[0] if len(args.sources) == 1 else args.sources
+
+
+def _saved_source(args: Namespace, serves: bool) -> str | None:
+    """Return the source if it is a saved result that `serves` for data. Refuse any other result."""
+    first = _location(args.sources[0], args)
+    located = first.expand() if first.is_local else []
+    for location in located:
+        _refuse_unfinished(location)
+    kind = saved_kind(located[0]) if located else None
+    if kind is None:
+        return None
+    if kind == "model":
+        raise InputError(
+            f"{located[0]} holds a model, but this needs data. Give it to 'daskgraph fill --model'."
+        )
+    if serves and len(args.sources) == len(located) == 1 and not args.select:
+        return located[0].url
+    raise InputError(
+        f"{located[0]} holds {kind}, but this needs data. Covariances can be merged with "
+        "'daskgraph merge', and learned from whole."
+    )
 
 
 def _inherit_options(args: Namespace, provenance: dict[str, Any]) -> None:

@@ -42,6 +42,12 @@ def of_model(model: Model) -> Report:
     )
 
 
+def of_fill(model: Model, counts: dict[str, int], output: Location) -> Report:
+    text, facts = of_model(model)
+    text += f"\nFilled {counts['filled']:,} values, and left {counts['still_missing']:,} missing"
+    return Report(text, facts | counts | {"kind": "fill", "output": str(output)})
+
+
 def in_detail(result: Result | Model) -> Report:
     if isinstance(result, Model):
         return of_model(result)

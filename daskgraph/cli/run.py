@@ -9,6 +9,7 @@ from typing import Any
 
 from daskgraph.cli.arguments import UsageError, build_parser, settle_variables
 from daskgraph.cli.cluster import ClusterError
+from daskgraph.cli.commands import fill
 from daskgraph.cli.log import Log, logger
 from daskgraph.cli.signals import Stopped, exit_now, stopping_on_signals
 from daskgraph.cli.wording import in_flags
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             with stopping_on_signals():
                 args = _parse(words or ["--help"])
-                resumes = bool(getattr(args, "checkpoint", None))
+                resumes = bool(getattr(args, "checkpoint", None)) or args.command is fill
                 log.secrets = args.storage_options
                 logger.setLevel(logging.WARNING if args.quiet else logging.INFO)
                 report = args.command(args)

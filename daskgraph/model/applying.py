@@ -1,5 +1,6 @@
 """Apply a fitted model to data of any size, lazily, one window at a time."""
 
+import itertools
 import math
 import uuid
 from collections.abc import Callable, Sequence
@@ -9,6 +10,8 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 
 from daskgraph.errors import InputError
 from daskgraph.model.windows import Runs, Window
@@ -20,7 +23,8 @@ from daskgraph.streaming.engine import Stream
 Operation = Callable[[Array], list[Array]]  # takes one window, in the model's order of cells
 
 _TASK_VALUES = 2**22  # small windows are taken together, up to so many values
-_ROOM_PER_BYTE = 8  # a task may hold the values, their decoding, and up to three results
+_MOST_VALUES = 2**26  # even where a stored chunk has more, since a task's result may become one
+_ROOM_PER_BYTE = 8  # a task may hold the values, their decoding, and up to four results
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,9 +35,11 @@ class _Task:
     outputs: int
     nodes: Sequence[Indices]  # for each mode, the model's node at each position of the data
     dtype: np.dtype[Any]
+    stored: Any  # the values, unless Dask supplies them
+    order: Sequence[int]  # takes their axes to the shape above
 
     def __call__(self, block: Any, windows: Sequence[Window]) -> np.ndarray:
-        block, modes = as_plain(block), len(self.nodes)
+        modes = len(self.nodes)
         if np.isinf(block).any():
             raise InputError(
                 "The data hold an infinite value. To treat such values as missing, pass "
@@ -70,80 +76,61 @@ def apply(
     samples = [stream.sample_dims[axis] for axis in timeline.order] if stream.sample_dims else []
     order = [source.dims.index(dim) for dim in (*samples, *nodes)]
     cells, dtype = math.prod(stream.cell_shape), np.result_type(source.dtype, np.float32)
-    task = _Task(operation, outputs, list(nodes.values()), dtype)
+    readable = None if isinstance(source.values, da.Array) else source.values
+    task = _Task(operation, outputs, list(nodes.values()), dtype, readable, order)
     shared = dask.delayed(task, name=f"model-{uuid.uuid4().hex}", traverse=False)
 
     # A task takes a stored chunk whole if it can, so that few are decoded more than once.
     blocks = runs.to_fill(cells)
     core = blocks[0][-1].kept.stop
     stored = max(source.chunks[order[len(samples) - 1]]) if source.chunks and samples else 1
-    most = stream.room // (_ROOM_PER_BYTE * dtype.itemsize * cells * core)
+    most = min(stream.room // (_ROOM_PER_BYTE * dtype.itemsize), _MOST_VALUES) // (cells * core)
     together = max(1, min(most, stored // core))
-    parts = []
-    for number in range(0, len(blocks), together):
-        windows = [window for block in blocks[number : number + together] for window in block]
-        moments = slice(windows[0].moments.start, windows[-1].moments.stop)
-        values = _lazy_part(source.values, source.dtype, order, len(samples), moments)
-        time = values.ndim - len(nodes) - 1
-        kept = windows[-1].kept.stop - windows[0].kept.start
-        chunks = ((outputs,), *values.chunks[:time], (kept,), *values.chunks[time + 1 :])
-        meta, name = np.empty((0,) * len(chunks), dtype), f"fill-{uuid.uuid4().hex}"
-        how: dict[str, Any] = {"chunks": chunks, "new_axis": 0, "meta": meta, "name": name}
-        parts.append(da.map_blocks(_run, values, task=shared, windows=_Opaque(windows), **how))
-    results = da.concatenate(parts, time + 1)
+    stretches = [
+        [window for block in blocks[number : number + together] for window in block]
+        for number in range(0, len(blocks), together)
+    ]
+    sizes = [source.sizes[dim] for dim in samples[:-1]]
+    series = _series_chunks(sizes, _TASK_VALUES // (cells * core * together))
+
+    name = f"fill-{uuid.uuid4().hex}"
+    layer: dict[Any, Task] = {}
+    needs: list[Any] = [shared]
+    spans = [enumerate(itertools.pairwise(np.cumsum([0, *each]).tolist())) for each in series]
+    for (number, windows), *places in itertools.product(enumerate(stretches), *spans):
+        moments = (windows[0].moments.start, windows[-1].moments.stop)
+        box = [slice(0, size) for size in source.shape]
+        for axis, span in zip(
+            order[: len(samples)], [*(s for _, s in places), moments], strict=False
+        ):
+            box[axis] = slice(*span)
+        values: Any = DataNode(None, tuple(box))
+        if isinstance(source.values, da.Array):
+            needs.append(source.values[tuple(box)].rechunk(-1))
+            values = TaskRef((needs[-1].name, *[0] * len(box)))
+        key = (name, 0, *(at for at, _ in places), number, *[0] * len(nodes))
+        layer[key] = Task(key, _run, TaskRef(shared.key), values, DataNode(None, windows))
+    kept = tuple(windows[-1].kept.stop - windows[0].kept.start for windows in stretches)
+    chunks = ((outputs,), *series, kept, *((source.sizes[mode],) for mode in nodes))
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=needs)
+    results = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
     return [
         (each if samples else each[0]).transpose(np.argsort(order).tolist()) for each in results
     ]
 
 
-@dataclass(frozen=True, eq=False)
-class _Opaque:
-    """Keeps Dask from looking through a long list."""
-
-    windows: Sequence[Window]
-
-
-def _run(block: Any, task: _Task, windows: _Opaque) -> np.ndarray:
-    return task(block, windows.windows)
+def _run(task: _Task, values: Any, windows: Sequence[Window]) -> np.ndarray:
+    """Given a box, a task reads the values itself, so Dask holds none ahead of their turn."""
+    block = as_plain(task.stored[values] if task.stored is not None else values)
+    block = block.transpose(task.order)
+    return task(block if block.ndim > len(task.nodes) else block[np.newaxis], windows)
 
 
-def _lazy_part(
-    values: Any, dtype: Any, order: list[int], n_samples: int, moments: slice
-) -> da.Array:
-    """Some moments, with the axes in `order`, in chunks of whole windows and of a few series."""
-    box = [slice(0, size) for size in values.shape]
-    if n_samples:
-        box[order[n_samples - 1]] = moments
-    sizes = [span.stop - span.start for span in box]
-    chunks, room = (
-        list(sizes),
-        _TASK_VALUES // math.prod(sizes[a] for a in order[max(n_samples - 1, 0) :]),
-    )
-    for axis in order[: max(n_samples - 1, 0)][::-1]:
-        chunks[axis] = max(1, min(sizes[axis], room))
-        room //= chunks[axis]
-    if isinstance(values, da.Array):
-        part = values[tuple(box)].rechunk(tuple(chunks))
-    else:  # read by the task itself, so that Dask holds no chunk for the next window
-        meta = np.empty((0,) * len(sizes), dtype)
-        part = da.from_array(_Part(values, tuple(box), dtype), tuple(chunks), name=False, meta=meta)
-    return part.transpose(order) if n_samples else part.transpose(order)[np.newaxis]
-
-
-@dataclass(frozen=True, eq=False)
-class _Part:
-    values: Any
-    box: tuple[slice, ...]
-    dtype: np.dtype[Any]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(span.stop - span.start for span in self.box)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.box)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        spans = (range(b.start, b.stop)[i] for b, i in zip(self.box, index, strict=True))
-        return self.values[tuple(slice(span.start, span.stop) for span in spans)]
+def _series_chunks(sizes: Sequence[int], room: int) -> list[tuple[int, ...]]:
+    """Cut the dimensions of the series, so that a task has at most `room` series, or else one."""
+    chunks: list[tuple[int, ...]] = []
+    for size in reversed(sizes):
+        step = max(1, min(size, room))
+        chunks.insert(0, tuple(min(step, size - start) for start in range(0, size, step)))
+        room //= step
+    return chunks
