@@ -309,7 +309,7 @@ def test_limits_of_enclosing_cgroups(tmp_path, no_batch_system, files):
 
 def test_every_flag_is_in_the_help_and_the_manual(capsys):
     manual = (Path(__file__).parents[2] / "docs/cli.md").read_text()
-    for command in ("learn", "plan", "covariances", "merge", "show", "export"):
+    for command in ("learn", "plan", "covariances", "fill", "merge", "show", "export"):
         with pytest.raises(SystemExit, match="0"):
             build_parser().parse_args([command, "--help"])
         flags = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[a-z-]+)", capsys.readouterr().out, re.M)

@@ -135,7 +135,7 @@ def test_a_killed_fill_resumes_on_a_cluster(run, model):
     line = f"{FILL} -o out.zarr"
     with subprocess.Popen([sys.executable, "-m", "daskgraph", *line.split(), "--cores=1"]) as job:
         while job.poll() is None and len(list(Path().glob("out.zarr/.unfinished/region-*"))) < 3:
-            time.sleep(0.002)
+            time.sleep(0.005)
         job.kill()
     with pytest.raises(FileNotFoundError):
         xr.open_zarr("out.zarr", consolidated=False)
