@@ -19,6 +19,7 @@ from daskgraph.model.training import Trained, train
 from daskgraph.model.windows import Runs
 from daskgraph.pipeline.options import ModelOptions, Options, takes
 from daskgraph.pipeline.request import Request
+from daskgraph.results.reading import describe_reading
 from daskgraph.runtime.limits import check_fits
 from daskgraph.runtime.scheduler import named_task, run, warn
 from daskgraph.runtime.threads import blas_threads
@@ -71,10 +72,14 @@ def fit_model(source: object, **options: Unpack[ModelOptions]) -> Model:
     modes = [sizes[axis] for axis in stream.cell_order]
     trained, used = _trained(stream, runs, [mode for mode, _ in modes])
     coords, timeline = stream.source.coords, stream.timeline
+    nodes = {mode: (size, labels_along(coords, mode)) for mode, size in sizes}
     provenance = {
         "source": [stream.source.origin],
         "variable": stream.source.name,
         "units": stream.source.units,
+        "read_as": describe_reading(
+            request.stored.reading, len(timeline), stream.sample_dims, nodes, None
+        ),
         **request.settings.describe(),
         "dims": [str(dim) for dim in stream.source.dims],
         "modes": [str(mode) for mode, _ in modes],

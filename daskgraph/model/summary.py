@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskgraph.model.training import Trained
+from daskgraph.results.reading import preparation_lines
 
 _TEMPLATES = {"covariance": "its covariance", "graph": "its learned graph", "path": "a path"}
 
@@ -16,7 +17,7 @@ def describe(trained: Trained, provenance: Mapping[str, Any]) -> str:
         subject = f"fitted to {provenance['samples_used']:,} of {provenance['samples']:,} samples"
     lines = [
         f"Model of {provenance['variable'] or 'data'}, {subject}",
-        *([provenance["reading"]] if provenance.get("reading") else []),
+        *preparation_lines(provenance),
         *_settings(trained, provenance["modes"]),
         *_errors(trained, provenance["units"]),
         *(f"warning: {message}" for message in doubts(trained, provenance)),

@@ -77,6 +77,7 @@ def test_the_fill_beats_interpolation_and_the_validation_says_so(model, filled):
     mean = error(GAPPY.fillna(GAPPY.mean("time")), TRUTH, GAPPY)
     assert_allclose(model.validation["rmse"], [error(filled, TRUTH, GAPPY), rival, mean], rtol=0.4)
     assert f"RMSE {model.validation['rmse']['model']:.3g} K" in repr(model)
+    assert "read as an array: 300 samples along time; 6 nodes along site (0, 10," in repr(model)
 
 
 def test_intervals_hold_their_share_of_new_values():
@@ -101,11 +102,17 @@ def test_surprise_has_unit_size_and_finds_a_shifted_sensor(model):
 def test_labels_attributes_and_observed_values_are_kept(model, dtype):
     data = (100 * TRUTH).astype(dtype).assign_attrs(units="K", note="kept")
     data = data.assign_coords(height=("site", np.arange(6.0)), campaign="first")
-    filled = model.fill(data.where(GAPPY.notnull()) if data.dtype.kind == "f" else data)
+    filled = model.fill(data.where(GAPPY.notnull(), -9999), missing=-9999)
     assert filled.dtype == np.result_type(dtype, np.float32)
-    assert filled.notnull().all()
+    assert filled.min(skipna=False) > -9999
     xr.testing.assert_identical(filled.copy(data=data.values), data)
     assert_array_equal(filled.values[GAPPY.notnull()], data.values[GAPPY.notnull()])
+
+
+def test_the_model_remembers_what_marks_a_gap(filled, tmp_path):
+    marked = GAPPY.fillna(-999)
+    dg.fit_model(marked, sample_dims="time", missing=-999).save(tmp_path / "model.zarr")
+    assert_allclose(dg.load(tmp_path / "model.zarr").fill(marked), filled)
 
 
 @pytest.mark.parametrize("kind", ["zarr", "table", "bare", "dask"])
