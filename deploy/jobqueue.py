@@ -6,6 +6,7 @@
 This process holds the scheduler. Run it where the workers can reach it, for as long as they work.
 """
 
+import math
 import os
 import signal
 import subprocess
@@ -17,6 +18,7 @@ COMMAND = os.environ.get("DASKGRAPH_COMMAND", "learn")  # or fill
 INTERFACE = os.environ.get("INTERFACE", "ib0")  # the network that joins the nodes
 JOBS = int(os.environ.get("JOBS", "4"))
 LIFETIME = int(os.environ.get("LIFETIME", "3000"))  # seconds, give or take a tenth
+MINUTES = math.ceil((LIFETIME + LIFETIME // 10) / 60) + 5  # a job's limit, with time to retire
 
 
 def learn(output: str, *arguments: str) -> int:
@@ -24,8 +26,8 @@ def learn(output: str, *arguments: str) -> int:
         cores=8,
         memory="16GB",
         processes=1,
-        walltime="01:00:00",
-        # A worker that retires in time hands its results to the others.
+        walltime=f"{MINUTES // 60:02}:{MINUTES % 60:02}:00",
+        # A worker that retires in time hands its results to the others, but not a running task.
         worker_extra_args=[f"--lifetime={LIFETIME}s", f"--lifetime-stagger={LIFETIME // 10}s"],
         interface=INTERFACE,
         scheduler_options={"dashboard_address": "127.0.0.1:0"},

@@ -29,8 +29,10 @@ elif [ "${SLURM_MEM_PER_NODE:-0}" != 0 ]; then
     memory=$((SLURM_MEM_PER_NODE / most))MiB
 fi
 
+# Open MPI would bind each rank, with all of its threads, to as little as one core. MPICH takes
+# the same flag.
 # A plain Worker, since many MPI libraries do not let a rank start processes.
-mpiexec -n "$SLURM_NTASKS" dask-mpi \
+mpiexec --bind-to none -n "$SLURM_NTASKS" dask-mpi \
     --scheduler-file "$scheduler_file" \
     --interface "${INTERFACE:-ib0}" \
     --scheduler-port 0 \

@@ -118,8 +118,12 @@ def load(
     location = Location.parse(path, storage_options)
     tree, revision = read_tree(location)
     with location.faults("load", "It is damaged: restore it, or compute it again."):
+        result: FactorGraphs | ModeCovariances | Model
         if tree.attrs["daskgraph_format"] == "model":
-            return Model._from_tree(tree)
-        if tree.attrs["daskgraph_format"] == "graphs":
-            return FactorGraphs(*graph_format.decode(tree), graph_format.saved_regressors(tree))
-        return ModeCovariances(covariance_format.decode(tree), {revision})
+            result = Model._from_tree(tree)
+        elif tree.attrs["daskgraph_format"] == "graphs":
+            result = FactorGraphs(*graph_format.decode(tree), graph_format.saved_regressors(tree))
+        else:
+            result = ModeCovariances(covariance_format.decode(tree), {revision})
+        repr(result)  # so that damage to what it shows is met here, and not at its first use
+    return result

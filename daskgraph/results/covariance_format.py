@@ -114,8 +114,15 @@ def decode(tree: xr.DataTree) -> Statistics:
     if "cell_count" in arrays:
         cells = CellSums(arrays["cell_count"], arrays["cell_mean"], arrays.get("cell_squares"))
     gram_sums = GramSums(by_axis("gram"), by_axis("count"), by_axis("steps"), by_axis("fibres"))
+    for mode in scope.settings.modes:
+        axis, nodes = scope.axis(mode), sizes[mode]
+        shapes = (gram_sums.grams[axis].shape, gram_sums.counts[axis].shape)
+        if shapes != ((nodes, nodes), (nodes,)):
+            raise ValueError(f"the sums of {mode!r} do not fit its {nodes} nodes")
 
     def runs(name: str, count: int) -> tuple[GramSums, ...]:
+        if any(count != len(arrays.get(f"{name}_grams_{axis}", ())) for axis in gram_sums.grams):
+            raise ValueError(f"the sums of {count} runs are not all there")
         return tuple(
             GramSums(by_axis(f"{name}_grams", n), by_axis(f"{name}_counts", n))
             for n in range(count)

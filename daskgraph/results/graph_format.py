@@ -109,4 +109,8 @@ def restore_diagnostics(saved: Mapping[str, Any]) -> Diagnostics:
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
     known = [field.name for field in dataclasses.fields(Diagnostics)]
-    return Diagnostics(**{name: frozen(saved[name]) for name in known if name in saved})
+    restored = Diagnostics(**{name: frozen(saved[name]) for name in known if name in saved})
+    texts = (restored.method, restored.stage, restored.reason, *restored.warnings)
+    if not all(isinstance(text, str) for text in (*texts, *(restored.flaws or ()))):
+        raise ValueError("the diagnostics hold something other than text")
+    return restored

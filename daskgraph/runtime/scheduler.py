@@ -2,13 +2,16 @@
 
 import collections
 import itertools
+import pkgutil
 import sys
 import threading
 import traceback
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
@@ -20,15 +23,21 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
+from dask.utils import format_bytes, parse_bytes
 
-from daskgraph.errors import DaskGraphWarning
+from daskgraph.errors import DaskGraphWarning, listing
 from daskgraph.runtime.allocation import allocated_memory
 from daskgraph.runtime.progress import show_progress
 from daskgraph.runtime.threads import configured_threads
+from daskgraph.version import __version__
 
 # Workers spill at 60% of their limit, and the interpreter and finished partials need room too.
 _TASKS_SHARE = 0.4
 _PATIENCE_SECONDS = 2.0
+_ANSWER_SECONDS = 10.0  # in which a new worker can import daskgraph
+_ASSUMED_MEMORY = 2**30  # for a thread of an unknown worker: few batch systems give a core less
+_versions: weakref.WeakKeyDictionary[distributed.Client, dict[str, str]]  # by worker
+_versions = weakref.WeakKeyDictionary()
 
 
 def active_client() -> distributed.Client | None:
@@ -41,14 +50,37 @@ def _workers() -> list[dict[str, Any]]:
     return list(client.scheduler_info(n_workers=-1)["workers"].values()) if client else []
 
 
+def _memory_and_threads() -> list[tuple[int, int]]:
+    """Describe each worker. Before any has joined, the cluster may know what it will start."""
+    if workers := _workers():
+        return [(worker["memory_limit"], worker["nthreads"]) for worker in workers]
+    cluster = getattr(active_client(), "cluster", None)
+    options = (getattr(cluster, "new_spec", None) or {}).get("options", {})
+    memory = options.get("memory_limit", options.get("memory"))  # the second in dask-jobqueue
+    threads = options.get("nthreads") or options.get("cores")
+    with suppress(TypeError, ValueError):  # such as "auto"
+        if threads and (size := parse_bytes(memory)) > 1:
+            processes = options.get("processes") or 1
+            return [(size // processes, max(threads // processes, 1))]
+    return []
+
+
 def worker_memory() -> int | None:
     """Return the smallest memory limit among the cluster's workers, if they have any."""
-    return min(filter(None, (worker["memory_limit"] for worker in _workers())), default=None)
+    return min((memory for memory, _ in _memory_and_threads() if memory), default=None)
 
 
 def memory_per_task() -> int:
     """Return what each task may use when every thread runs one."""
-    shares = [w["memory_limit"] / w["nthreads"] for w in _workers() if w["memory_limit"]]
+    workers = _memory_and_threads()
+    if not workers and active_client():
+        warn([
+            "The Dask cluster has no workers yet, so each of their threads is taken to have "
+            f"{format_bytes(_ASSUMED_MEMORY)}. If that is wrong, give memory_limit, or first call "
+            "client.wait_for_workers(1)."
+        ])  # fmt: skip
+        workers = [(_ASSUMED_MEMORY, 1)]
+    shares = [memory / threads for memory, threads in workers if memory]
     local = allocated_memory() / (dask.config.get("num_workers", None) or CPU_COUNT)
     return int(_TASKS_SHARE * min(shares, default=local))
 
@@ -132,15 +164,47 @@ def _ended(_: object) -> None:
     """Mark the end of a task. A future on the task itself would keep its result in memory."""
 
 
-def _warn_if_idle(client: distributed.Client, finished: threading.Event) -> None:
-    """Say why nothing happens. It is no error, since workers may be waiting in a queue."""
-    while not finished.wait(_PATIENCE_SECONDS) and client.status == "running":
-        if not client.scheduler_info(n_workers=1).get("workers"):
+def _name_other_versions(client: distributed.Client, addresses: set[str]) -> None:
+    """Warn of the workers among these whose daskgraph is not this one. Each is asked once."""
+    known = _versions.setdefault(client, {})
+    if new := list(addresses - known.keys()):
+        # The question is a function of Python's own, which any worker can load.
+        answers = client.run(
+            pkgutil.resolve_name, "daskgraph:__version__", workers=new, on_error="return"
+        )
+        for address, answer in answers.items():
+            if isinstance(answer, str | ImportError):  # and not a worker that has just left
+                known[address] = answer if isinstance(answer, str) else "none"
+    others = [
+        f"{at} has {known[at]}" for at in addresses if known.get(at, __version__) != __version__
+    ]
+    if others:
+        warn([
+            f"This process has daskgraph {__version__}, but some workers do not: "
+            f"{listing(sorted(others))}. They may fail, or give other results. Start them from "
+            "the environment that this process runs in."
+        ])  # fmt: skip
+
+
+def _watch(client: distributed.Client, asked: threading.Event, finished: threading.Event) -> None:
+    """Check workers as they join, and say if there are none. They may be waiting in a queue."""
+    seen: set[str] = set()
+    has_warned = False
+    while client.status == "running":
+        present = set(client.scheduler_info(n_workers=-1).get("workers", ()))
+        with suppress(OSError, CancelledError):  # the work itself reports a lost scheduler
+            _name_other_versions(client, present - seen)
+        seen |= present
+        if not present and asked.is_set() and not has_warned:
+            has_warned = True
             message = (
                 "The Dask cluster has no workers, so this call waits until one joins. Start some, "
                 "as with cluster.scale(4), or close the Client to work in this process."
             )
-            return warn([message])
+            warn([message])
+        asked.set()
+        if finished.wait(_PATIENCE_SECONDS):
+            return
 
 
 def _run_on_cluster(
@@ -157,15 +221,17 @@ def _run_on_cluster(
     graph = HighLevelGraph(
         {**graph.layers, layer: marks}, {**graph.dependencies, layer: set(graph.layers)}
     )
-    # The graph holds means and covariances, never the data, so Dask's advice does not apply.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        final, *ends = client.get(
-            graph.cull({result.key, *marks}), [result.key, *marks], sync=False
-        )
-    finished = threading.Event()
-    threading.Thread(target=_warn_if_idle, args=(client, finished), daemon=True).start()
+    asked, finished = threading.Event(), threading.Event()
+    threading.Thread(target=_watch, args=(client, asked, finished), daemon=True).start()
+    futures = []
     try:
-        for future in distributed.as_completed([final, *ends], loop=client.loop):
+        asked.wait(_ANSWER_SECONDS)  # a worker of another version may not survive its first task
+        # The graph holds means and covariances, never the data, so Dask's advice does not apply.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            keys = [result.key, *marks]
+            futures = client.get(graph.cull(set(keys)), keys, sync=False)
+        final = futures[0]
+        for future in distributed.as_completed(futures, loop=client.loop):
             if future is final:
                 continue
             if future.status in ("error", "cancelled"):
@@ -175,5 +241,5 @@ def _run_on_cluster(
         return final.result()
     finally:
         finished.set()
-        for future in (final, *ends):
+        for future in futures:
             future.release()

@@ -31,7 +31,7 @@ class Kind(enum.Enum):
 _SUFFIXES = {
     Kind.NETCDF: (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5"),
     Kind.TEXT: (".csv", ".tsv", ".tab", ".txt", ".dat"),
-    Kind.PARQUET: (".parquet", ".pq"),
+    Kind.PARQUET: (".parquet", ".pq", ".parq"),
     Kind.ZIP: (".zip",),
 }
 _COMPRESSED = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
@@ -61,7 +61,7 @@ def kind_of(location: Location) -> Kind:
     named = suffix_kind(path)
     with location.faults("open"):
         if location.is_local or location.archive or named is Kind.PARQUET:
-            if filesystem.isdir(path) and not location.is_http:
+            if not location.is_http and filesystem.isdir(path):
                 is_table = named is Kind.PARQUET or _holds_parquet(location)
                 return Kind.PARQUET if is_table else Kind.ZARR
         elif named is None:
@@ -102,11 +102,11 @@ def _is_netcdf(location: Location) -> bool:
 def _holds_parquet(location: Location) -> bool:
     """Spark and Dask write a table as a folder, perhaps with a subfolder such as year=2024."""
     entries = Path(location.url).iterdir() if location.is_local else iter(())
-    first = next((entry for entry in entries if entry.name[0] not in "._"), None)
-    return first is not None and (
-        suffix_kind(first.name) is Kind.PARQUET
-        or ("=" in first.name and first.is_dir() and _holds_parquet(location / first.name))
-    )
+    visible = [entry for entry in entries if entry.name[0] not in "._"]
+    if any(entry.name.lower().endswith(_SUFFIXES[Kind.PARQUET]) for entry in visible):
+        return not any((Path(location.url) / name).exists() for name in ("zarr.json", ".zgroup"))
+    folders = (entry.name for entry in visible if "=" in entry.name and entry.is_dir())
+    return any(_holds_parquet(location / name) for name in folders)
 
 
 def _start(location: Location) -> bytes:

@@ -1,9 +1,12 @@
 """Read a region of an array that is not Dask's, retrying faults and naming a lasting one."""
 
 import copy
+import math
+import pickle
+import socket
 import threading
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,12 +15,14 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 import zarr
+from distributed.protocol.pickle import dumps
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 
 from daskgraph.errors import DaskGraphError, StorageError
 from daskgraph.runtime.scheduler import warn
-from daskgraph.sources.boxes import Box, as_box, chunk_position, split
+from daskgraph.sources.boxes import Box, as_box, chunk_position, shape_of, split
+from daskgraph.sources.netcdf.plugins import share_plugins
 from daskgraph.sources.netcdf.remote_classic import ClassicArray
 from daskgraph.sources.zarr.local_chunks import PlainArray, is_plain
 from daskgraph.sources.zarr.shards import ShardedArray, is_sharded
@@ -29,11 +34,13 @@ from daskgraph.storage.retry import retrying
 
 # The NetCDF and HDF5 libraries are not thread-safe, even across files.
 _FILE_LOCK = threading.Lock()
+_COPIES_IN_A_READ = 4  # at most: packed, unpacked, gathered and decoded
 
 
 @contextmanager
 def _one_file_at_a_time() -> Iterator[None]:
     with _FILE_LOCK, collector_paused():
+        share_plugins()
         yield
 
 
@@ -61,6 +68,14 @@ class Reader:
     def __repr__(self) -> str:
         return f"Reader({self.location or type(self.array).__name__})"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travel sealed: a store may open as it is unpickled, and a failure would end a worker."""
+        if isinstance(self.array, np.ndarray):
+            return Reader, tuple(vars(self).values())
+        is_sealed = isinstance(self.array, _Unopened)
+        sealed = self.array.sealed if is_sealed else dumps(vars(self))
+        return _unseal, (sealed, self.shape, self.dims, str(self.location or "the data"))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.array.shape
@@ -68,9 +83,11 @@ class Reader:
     def __getitem__(self, box: Box) -> NDArray[Any]:
         try:
             values = retrying(lambda: self._read(box))
-        except (DaskGraphError, MemoryError):
+        except DaskGraphError:
             raise
         except Exception as error:
+            if isinstance(error, MemoryError) and not self._has_room_for(box):
+                raise
             place = self.location or Location("the data")
             cause = place.describe(error)
         else:
@@ -90,6 +107,15 @@ class Reader:
             block = self.array[box]
             return as_plain(block.values if isinstance(block, xr.Variable) else block)
 
+    def _has_room_for(self, box: Box) -> bool:
+        """Tell a lack of memory from a damaged chunk whose header claims a huge size."""
+        if self.stored is None or not self.chunk_shape:
+            return False
+        values = math.prod(shape_of(as_box(box, self.shape) or box)) + math.prod(self.chunk_shape)
+        with suppress(MemoryError):
+            return np.empty((_COPIES_IN_A_READ, values)).size > 0
+        return False
+
     def _report_refusal(self) -> None:
         store = None if self.stored is None else self.stored.store
         if isinstance(store, GuardedStore) and store.refused_chunks and not store.has_warned:
@@ -107,6 +133,35 @@ class Reader:
         except Exception:
             return True
         return False
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Unopened:
+    """Stands for an array that this process could not open. Each read tries again."""
+
+    sealed: bytes
+    shape: tuple[int, ...]
+    name: str
+
+    def __getitem__(self, box: Box) -> NDArray[Any]:
+        try:
+            reader = Reader(**pickle.loads(self.sealed))
+        except Exception as error:
+            # The error's own words may quote credentials, and those are under the seal.
+            lacking = f" for {error.name}" if isinstance(error, ImportError) else ""
+            raise StorageError(
+                f"A worker on {socket.gethostname()} could not open {self.name} "
+                f"({type(error).__name__}{lacking}). Give every worker the same packages and "
+                "credentials as this process, and paths that are absolute and that it can see."
+            ) from None
+        return reader[box]
+
+
+def _unseal(sealed: bytes, shape: tuple[int, ...], dims: tuple[Hashable, ...], name: str) -> Reader:
+    try:
+        return Reader(**pickle.loads(sealed))
+    except Exception:
+        return Reader(_Unopened(sealed, shape, name), dims)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

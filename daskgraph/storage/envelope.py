@@ -147,6 +147,13 @@ def _encode(tree: xr.DataTree, zarr_format: int) -> dict[str, bytes]:
     return {name: content.to_bytes() for name, content in encoded.items()}
 
 
+def _check_sizes(root: zarr.Group) -> None:
+    """Fail before a damaged shape has Zarr list, or make room for, chunks that do not exist."""
+    for _, array in root.members(max_depth=None):
+        if isinstance(array, zarr.Array) and array.nchunks > 1:
+            array[(-1,) * array.ndim]
+
+
 def read_tree(location: Location) -> tuple[xr.DataTree, Revision]:
     """Load a saved result into memory."""
     if location.is_local and not Path(location.url).exists():
@@ -161,6 +168,7 @@ def read_tree(location: Location) -> tuple[xr.DataTree, Revision]:
             )
         check_version(root.attrs, location)
         store: Any = root.store
+        _check_sizes(zarr.open_consolidated(store, mode="r", zarr_format=root.metadata.zarr_format))
         options: dict[str, Any] = {"zarr_format": root.metadata.zarr_format, "consolidated": True}
         timedeltas = xr.coders.CFTimedeltaCoder(decode_via_units=False)
         tree = xr.open_datatree(store, engine="zarr", decode_timedelta=timedeltas, **options)

@@ -25,9 +25,10 @@ from zarr.abc.store import (
 from zarr.storage import FsspecStore, LocalStore, ObjectStore, ZipStore
 
 from daskgraph.errors import StorageError
+from daskgraph.storage import blosc
 from daskgraph.storage.location import Location
 from daskgraph.storage.private_names import FunnelStore, unwrapped
-from daskgraph.storage.retry import retrying_async
+from daskgraph.storage.retry import is_forbidden, retrying_async
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 _NO_SUCH_KEY = ".daskgraph-absent"
@@ -51,11 +52,13 @@ class GuardedStore(FunnelStore):
         self.refusal: str | None = None  # set if the server answers 403 where there is nothing
         self.refused_chunks = self.has_warned = False  # some were taken as absent on that ground
         self._in_reach: dict[str, float] = {}  # when each array's metadata was last asked for
+        self._is_blosc: dict[str, bool] = {}  # by the key of an array's metadata
         self._lock = asyncio.Lock()
-        self._is_s3 = False
+        self._is_s3 = self._is_azure = False
         if isinstance(store, FsspecStore):
             store.fs.invalidate_cache()  # the instance is shared, and may hold old listings
             self._is_s3 = "s3" in store.fs.protocol
+            self._is_azure = "abfs" in store.fs.protocol
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GuardedStore, (self.inner, self.location, self.members, self.complete)
@@ -104,6 +107,9 @@ class GuardedStore(FunnelStore):
             value = await self._fetch(key, prototype, byte_range)  # "not found" can pass, too
         if value is not None:
             _check_length(len(value), byte_range)
+            is_cut = byte_range is None and blosc.is_cut_short(value.as_numpy_array().view("u1"))
+            if is_cut and await self._holds_blosc(key, prototype):
+                raise OSError("the chunk is shorter than its header says")
         elif isinstance(byte_range, RangeByteRequest) and byte_range.start > 0:
             raise FileNotFoundError("the shard vanished while it was being read")
         elif self.refusal:
@@ -116,50 +122,71 @@ class GuardedStore(FunnelStore):
         if self._is_s3 and byte_range is None:
             byte_range = OffsetByteRequest(0)  # or s3fs would first ask for the object's size
         try:
+            if self._is_azure and isinstance(byte_range, SuffixByteRequest):
+                try:  # adlfs cannot count from the end
+                    size = await self.inner.getsize(key)
+                except FileNotFoundError:
+                    return None
+                byte_range = OffsetByteRequest(max(size - byte_range.suffix, 0))
             return await self.inner.get(key, prototype, byte_range)
         except Exception as error:
-            if not _is_forbidden(error):
+            if not is_forbidden(error):
                 raise
             # S3 gives this answer for an absent key too, unless one may list the bucket.
             if not self.refusal:
                 try:
                     await self.inner.get(_NO_SUCH_KEY, prototype)
                 except Exception as answer:
-                    if not _is_forbidden(answer):
+                    if not is_forbidden(answer):
                         raise
                     self.refusal = self.location.describe(error)
                 else:
                     raise
             return None
 
+    async def _holds_blosc(self, key: str, prototype: BufferPrototype) -> bool:
+        """Ask the array's metadata, since values that are not compressed may start in any way."""
+        names = _metadata_above(key)
+        async with self._lock:
+            for name in [name for name in names if name in self._is_blosc] or names:
+                if name not in self._is_blosc and (array := await self._array(name, prototype)):
+                    self._is_blosc[name] = blosc.is_outermost(array)
+                if name in self._is_blosc:
+                    return self._is_blosc[name]
+        raise FileNotFoundError("the array's metadata is out of reach")
+
+    async def _array(self, name: str, prototype: BufferPrototype) -> dict[str, Any] | None:
+        """Return the metadata under this key, if it is an array's."""
+        content = await self._fetch(name, prototype)
+        metadata = {} if content is None else json.loads(content.to_bytes())
+        return metadata if "shape" in metadata else None
+
     async def _confirm_never_written(self, key: str, prototype: BufferPrototype) -> None:
         """Raise unless the array's metadata can be read, after the chunk was not found."""
         if self.complete:
             raise FileNotFoundError("the chunk is gone")
-        parts, missed = key.split("/"), time.monotonic()
+        names, missed = _metadata_above(key), time.monotonic()
         if root := _local_root(self.inner):
-            _check_path_is_clear(root, parts)
-        names = [
-            "/".join([*parts[:depth], name])
-            for depth in reversed(range(len(parts)))
-            for name in ("zarr.json", ".zarray")
-        ]
+            _check_path_is_clear(root, key.split("/"))
         async with self._lock:  # one request then answers for all the chunks that waited here
             for name in [name for name in names if name in self._in_reach] or names:
                 if self._in_reach.get(name, missed) > missed:
                     return
-                asked, found = time.monotonic(), await self._fetch(name, prototype)
-                if found is not None and "shape" in json.loads(found.to_bytes()):
+                asked = time.monotonic()
+                if await self._array(name, prototype):
                     self._in_reach[name] = asked
                     return
         raise FileNotFoundError("the whole array is out of reach")
 
 
-def _is_forbidden(error: Exception) -> bool:
-    """Whether a server answered 403. The operating system's own refusals carry an errno."""
-    refused = isinstance(error, PermissionError) and error.errno is None
-    by_obstore = type(error).__name__ == "PermissionDeniedError"
-    return refused or by_obstore or getattr(error, "status", 0) == 403
+def _metadata_above(key: str) -> list[str]:
+    """Return where the metadata of a chunk's array may be, nearest first."""
+    parts = key.split("/")
+    return [
+        "/".join([*parts[:depth], name])
+        for depth in reversed(range(len(parts)))
+        for name in ("zarr.json", ".zarray")
+    ]
 
 
 def _check_length(length: int, byte_range: ByteRequest | None) -> None:

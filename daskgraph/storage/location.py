@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 
 import fsspec
 
@@ -22,7 +22,7 @@ from daskgraph.errors import (
     require,
     unknown_name,
 )
-from daskgraph.storage.retry import IN_FLIGHT
+from daskgraph.storage.retry import IN_FLIGHT, plain_refusals
 
 PathLike = str | os.PathLike[str]
 
@@ -82,7 +82,13 @@ class Location:
             return archive.member(name) if (name := member[1].strip("/")) else archive
         if url.startswith(("http://", "https://")):
             require("aiohttp", "http", "Reading over HTTP")
-            return cls(*_move_credentials(url, options))
+            from daskgraph.storage import web
+
+            url, options = _move_credentials(url, options)
+            return cls(url, web.with_defaults(options))
+        if url.startswith("reference://") and isinstance(options.get("fo"), str | os.PathLike):
+            references = os.fspath(options["fo"])
+            options["fo"] = references if "://" in references else cls.parse(references).url
         return cls(url if url.endswith("://") else url.rstrip("/"), options)
 
     def __str__(self) -> str:
@@ -134,7 +140,7 @@ class Location:
     def names(self) -> list[str]:
         """List this folder. On an object store, an empty one does not exist."""
         filesystem, path = self.resolve()
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError), plain_refusals():
             return [entry.rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
         return []
 
@@ -142,7 +148,8 @@ class Location:
         """Whether anything is here. S3 may refuse to say that nothing is, so a listing decides."""
         filesystem, path = self.resolve()
         try:
-            return filesystem.exists(path)
+            with plain_refusals():
+                return filesystem.exists(path)
         except PermissionError:
             folder, _, name = self.url.rpartition("/")
             return name in replace(self, url=folder).names()
@@ -150,7 +157,8 @@ class Location:
     def read(self) -> bytes:
         filesystem, path = self.resolve()
         try:
-            return filesystem.cat_file(path)
+            with plain_refusals():
+                return filesystem.cat_file(path)
         except PermissionError:
             if self.is_local or self.exists():
                 raise
@@ -166,19 +174,24 @@ class Location:
     def remove(self) -> None:
         """Delete one file, if it is there."""
         filesystem, path = self.resolve()
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError), plain_refusals():
             filesystem.rm_file(path)
 
     def files(self) -> dict[str, dict[str, Any]]:
         """Describe each file beneath this place, by what follows: "/a/b", or "" for itself."""
         filesystem, path = self.resolve()
         try:
-            found = filesystem.find(path, detail=True)
+            with plain_refusals():
+                found = filesystem.find(path, detail=True)
         except PermissionError:
             # Finding nothing, s3fs looks just outside the prefix, where there may be no rights.
             if self.names():
                 raise
             found = {}
+        if isinstance(found, list):  # as adlfs answers for a file
+            found = {name: filesystem.info(name) for name in found}
+        if self.is_local:
+            found = _through_links(found, {Path(path).resolve()})
         return {name.removeprefix(path): details for name, details in found.items()}
 
     def expand(self) -> list["Location"]:
@@ -188,11 +201,15 @@ class Location:
             return [self]
         filesystem, pattern = self.resolve()
         with self.faults("list"):
-            paths = sorted(filesystem.glob(pattern), key=natural_order)
+            matches = _local_matches(pattern) if self.is_local else filesystem.glob(pattern)
+            paths = sorted(matches, key=natural_order)
         if not paths:
             raise self.missing()
-        prefix = self.url.removesuffix(self.archive).removesuffix(pattern)
-        return [replace(self, url=prefix + path.rstrip("/") + self.archive) for path in paths]
+        # Only from the first wildcard on need the URL and the path agree, as on Azure.
+        folder = pattern[: re.split(r"[*?[]", pattern)[0].rfind("/") + 1]
+        prefix = self.url.removesuffix(self.archive).removesuffix(pattern.removeprefix(folder))
+        names = (path.removeprefix(folder).rstrip("/") for path in paths)
+        return [replace(self, url=prefix + name + self.archive) for name in names]
 
     def missing(self) -> MissingPathError:
         """Build the error for a path with nothing at it, which says what is nearby."""
@@ -209,6 +226,8 @@ class Location:
         """Word another library's error, without the credentials that it may quote."""
         logins = [part.rstrip("@").split(":") for part in _USER_INFO.findall(self.url)]
         queries = [query for _, query in _QUERY.findall(self.url)]
+        if isinstance(query := self.options.get("params"), str):
+            queries += [value for _, value in parse_qsl(query)]
         return conceal(f"{type(error).__name__}: {error}", [self.options, logins, queries])
 
     @contextmanager
@@ -222,6 +241,26 @@ class Location:
             message = f"Could not {action} {self} ({self.describe(error)}). {fix}".strip()
             # A traceback would print a remote cause, credentials and all.
             raise StorageError(message) from (error if self.is_local else None)
+
+
+def _through_links(files: dict[str, Any], entered: set[Path]) -> dict[str, Any]:
+    """Put what is in each linked folder in place of the link, which fsspec does not enter."""
+    described = {}
+    for name, details in files.items():
+        if not details.get("islink") or not Path(name).is_dir():
+            described[name] = details
+        elif (target := Path(name).resolve()) not in entered:
+            inside = fsspec.filesystem("file").find(str(target), detail=True)
+            for path, each in _through_links(inside, entered | {target}).items():
+                described[name + path.removeprefix(target.as_posix())] = each
+    return described
+
+
+def _local_matches(pattern: str) -> list[str]:
+    """Match through linked folders, as a shell does, and take each folder's files once."""
+    paths = glob.glob(pattern, recursive=True, include_hidden=True)  # noqa: PTH207
+    longest_first = sorted(map(Path, paths), key=lambda path: (len(path.parts), path), reverse=True)
+    return list({(path.parent.resolve(), path.name): str(path) for path in longest_first}.values())
 
 
 def _move_credentials(url: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -238,8 +277,9 @@ def _move_credentials(url: str, options: dict[str, Any]) -> tuple[str, dict[str,
         login = base64.b64encode(f"{user}:{password}".encode()).decode()
         options["headers"] = {**options.get("headers", {}), "Authorization": f"Basic {login}"}
     if parts.query:
-        query = dict(parse_qsl(parts.query, keep_blank_values=True))
-        options["params"] = {**options.get("params", {}), **query}
+        given = options.get("params") or ""
+        given = given if isinstance(given, str) else urlencode(given, doseq=True)
+        options["params"] = f"{given}&{parts.query}".removeprefix("&")
     return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}", options
 
 

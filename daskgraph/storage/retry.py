@@ -3,8 +3,9 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from daskgraph.errors import DaskGraphError
@@ -16,10 +17,35 @@ RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
 IN_FLIGHT = 16  # requests at a time, which hides their latency without flooding a server
 
 
+def _status(error: Exception) -> int | None:
+    """Return a server's answer, as aiohttp, Azure's client or gcsfs reports it."""
+    if type(error) is OSError and str(error).startswith("Forbidden"):
+        return 403
+    codes = (getattr(error, name, None) for name in ("status", "status_code", "code"))
+    return next((code for code in codes if isinstance(code, int)), None)
+
+
+def is_forbidden(error: Exception) -> bool:
+    """Whether a server answered 403. The operating system's own refusals carry an errno."""
+    by_s3fs = isinstance(error, PermissionError) and error.errno is None
+    return by_s3fs or type(error).__name__ == "PermissionDeniedError" or _status(error) == 403
+
+
+@contextmanager
+def plain_refusals() -> Iterator[None]:
+    """Raise any server's 403 as a PermissionError, as s3fs does and the others do not."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, PermissionError) or not is_forbidden(error):
+            raise
+        raise PermissionError(str(error)) from None
+
+
 def _delay(error: Exception, attempt: int) -> float:
     """Return how long to wait before the next attempt, or raise if there is to be none."""
     is_lasting = isinstance(error, DaskGraphError | MemoryError | PermissionError)
-    if is_lasting or getattr(error, "status", 0) in (401, 403) or attempt == len(RETRY_DELAYS):
+    if is_lasting or _status(error) in (401, 403) or attempt == len(RETRY_DELAYS):
         raise error
     return RETRY_DELAYS[attempt]
 

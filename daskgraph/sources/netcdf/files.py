@@ -8,6 +8,7 @@ import xarray as xr
 from daskgraph.errors import InputError, require
 from daskgraph.sources.decoding import open_dataset
 from daskgraph.sources.netcdf.classic import SIGNATURES, check_whole
+from daskgraph.sources.netcdf.plugins import share_plugins
 from daskgraph.sources.netcdf.remote_classic import ClassicStore
 from daskgraph.storage.location import Location
 from daskgraph.storage.ranges import RemoteFile, collector_paused
@@ -36,6 +37,7 @@ def open_netcdf(location: Location, group: str, signature: bytes) -> xr.Dataset:
     if classic:
         return open_dataset(location.url, engine="scipy")
     require("h5netcdf", "netcdf", "Reading NetCDF")
+    share_plugins()
     target = location.url if location.is_local else RemoteFile(location, origin)
     with collector_paused():
         return open_dataset(target, engine="h5netcdf", **options)

@@ -17,6 +17,7 @@ from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 from zarr.storage import LocalStore
 
 from daskgraph.sources.boxes import Box, as_box, chunk_position, relative, shape_of, split
+from daskgraph.storage import blosc
 
 _DECODERS = {Zstd: Zstd, ZstdCodec: Zstd, Blosc: Blosc, BloscCodec: Blosc}  # of both formats
 # A decoder does not say when a chunk is too short for its array, so the end is marked beforehand.
@@ -57,7 +58,9 @@ class PlainArray(zarr.Array):
         mark = _UNWRITTEN[: len(content)]
         content[-len(mark) :] = mark
         with suppress(OSError, RuntimeError, ValueError):
-            _DECODERS[type(self.compressors[0])]().decode(_read_file(path), content)
+            decoder, packed = _DECODERS[type(self.compressors[0])], _read_file(path)
+            if len(packed) and not (decoder is Blosc and blosc.is_cut_short(packed)):
+                decoder().decode(packed, content)
             if (content[-len(mark) :] != mark).any():
                 if not in_place:
                     out[...] = chunk[relative(part, np.multiply(position, self.chunks))]
