@@ -94,7 +94,7 @@ def arrange(table: Table, choice: Choice) -> Arranged:
     described = [
         at
         for at in range(others.shape[1])
-        if ((named or _is_id(others, at)) and _distinct([others.iloc[:, at]]) == 1)
+        if ((named or _is_id(others, at)) and others.iloc[:, at].nunique(dropna=False) == 1)
         or any(_follows(others.iloc[:, at], key) for key in found.values())
     ]
     notes |= {others.columns[at]: others.iloc[:, at] for at in described}
@@ -321,8 +321,11 @@ def _ascends(cells: pd.Series) -> bool:
 
 
 def _distinct(keys: Collection[pd.Series]) -> int:
-    text = (key.map(str) if key.dtype == object else key for key in keys)  # a cell may be a list
-    return len(pd.DataFrame(dict(enumerate(text))).drop_duplicates())
+    frame = pd.DataFrame(dict(enumerate(keys)))
+    try:
+        return len(frame.drop_duplicates())
+    except TypeError:  # a cell may be a list
+        return len(frame.map(str).drop_duplicates())
 
 
 def _follows(cells: pd.Series, key: pd.Series) -> bool:
