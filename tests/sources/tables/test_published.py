@@ -239,6 +239,6 @@ def test_binary_files(write, tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"x": VALUES})
     refused("MATLAB file.*loadmat", tmp_path / "a.mat")
     refused("EDF recording", write(f"{0:<8}{'X':<160}01.02.2010.30.00{768:<600}", "a.edf"))
-    refused("binary file", write(VALUES.tobytes() + b"\0\1", "a.dat"))
+    refused("binary.*numpy.fromfile", write(VALUES.tobytes() + b"\0\1", "a.dat"))
     refused("zero bytes", write(FRAME.to_csv().replace(".5", "\0" + "5")))
     check(write(FRAME.to_csv() + "\0" * 50))
