@@ -57,10 +57,6 @@ def from_table(table: Table, choice: Choice) -> Source:
     return arranged.describe(replace(from_dataarray(arranged.data, None), origin=table.origin))
 
 
-def to_dataarray(table: Table, choice: Choice) -> xr.DataArray:
-    return arrange(table, choice).data
-
-
 def arrange(table: Table, choice: Choice) -> Arranged:
     """Give each column its role: a key, a note on the rows, or values."""
     if table.frame.empty:

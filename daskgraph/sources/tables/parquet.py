@@ -17,7 +17,7 @@ from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.containers.choice import Choice
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.reader import Box, Reader
-from daskgraph.sources.tables.arranging import from_table, to_dataarray
+from daskgraph.sources.tables.arranging import arrange, from_table
 from daskgraph.sources.tables.parquet_parts import open_dataset
 from daskgraph.sources.tables.table import Table, find_column, shell_command
 from daskgraph.storage.location import Location
@@ -51,15 +51,17 @@ def open_parquet(location: Location, choice: Choice) -> Source:
     if size <= choice.budget:
         return from_table(as_table(dataset.to_table(columns=fields)), choice)
     head = as_table(dataset.head(max(_HEAD_VALUES // width, 2), columns=fields, batch_readahead=0))
-    data = to_dataarray(head, choice)
+    arranged = arrange(head, choice)
+    data = arranged.data
     names = [data.name] if data.ndim == 1 else data[data.dims[-1]].values.tolist()
     columns = list(map(str, names))
     if data.ndim > 2 or len(data) != len(head.frame) or set(columns) - ({*fields} - {*keys}):
         raise _too_large(location, data, size, choice.budget)
     wanted = {find_column(name, fields) for name in (*choice.samples, *choice.labelling)}
+    wanted |= {find_column(name, fields) for name in arranged.joined}
     labelling = [name for at, name in enumerate(fields) if at in wanted or name in index]
     labels = as_table(dataset.to_table(columns=[*labelling, columns[0]]))
-    rows = to_dataarray(labels, replace(choice, variable=columns[0]))
+    rows = arrange(labels, replace(choice, variable=columns[0])).data
     shape = (len(rows), *data.shape[1:])
     coords = {**data.isel({data.dims[0]: 0}, drop=True).coords, **rows.coords}
     piece = max(1, choice.budget // (_PIECES_PER_BUDGET * 8 * len(columns)))
@@ -69,12 +71,13 @@ def open_parquet(location: Location, choice: Choice) -> Source:
         for group in fragment.row_groups
     )
     piece = min(piece, max(count for *_, count in groups))
-    array = _RowGroups(location, groups, columns, shape, piece)
+    array = _RowGroups(location, groups, columns, shape, piece, choice.missing_words)
     reader = Reader(array, data.dims, location, (piece, *shape[1:]))
     chunks = da.core.normalize_chunks(reader.chunk_shape, shape)
     source = Source(
         reader, data.dims, np.dtype(float), chunks, xr.Dataset(coords=coords).coords, str(location)
     )
+    source = arranged.describe(source)
     return replace(source, name=None if data.name is None else str(data.name), stored_in=(reader,))
 
 
@@ -116,6 +119,7 @@ class _RowGroups:
     columns: list[str]
     shape: tuple[int, ...]
     piece: int
+    missing: tuple[str, ...]
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
@@ -133,7 +137,9 @@ class _RowGroups:
                     low, high = max(start, row), min(stop, row + len(batch))
                     if low < high:
                         frame = batch.slice(low - row, high - low).to_pandas(ignore_metadata=True)
-                        table = Table(frame, str(self.location), first_row=low)
+                        table = Table(
+                            frame, str(self.location), first_row=low, missing=self.missing
+                        )
                         out[low - start : high - start] = table.values(
                             frame.reindex(columns=columns)
                         )

@@ -242,3 +242,15 @@ def test_binary_files(write, tmp_path):
     refused("binary.*numpy.fromfile", write(VALUES.tobytes() + b"\0\1", "a.dat"))
     refused("zero bytes", write(FRAME.to_csv().replace(".5", "\0" + "5")))
     check(write(FRAME.to_csv() + "\0" * 50))
+
+
+def test_a_table_that_is_read_in_pieces_is_read_alike(tmp_path):
+    days = pd.date_range("2000", periods=6000)
+    values = np.random.default_rng(0).standard_normal((6000, 4))
+    values[::50, 2] = np.nan
+    frame = pd.DataFrame(values, columns=list("abcd"))
+    frame["c"] = frame["c"].map(str, na_action="ignore").fillna("MM")
+    frame.assign(year=days.year, month=days.month, day=days.day).to_parquet(tmp_path / "a.parquet")
+    for sample_dims in ("time", ["year", "month", "day"]):
+        options = {"sample_dims": sample_dims, "missing": "MM", "memory_limit": "300kB"}
+        check(tmp_path / "a.parquet", values, "abcd", **options)
