@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import scipy.signal
 import xarray as xr
+import zarr
 from distributed import LocalCluster
 
 import daskgraph as dg
@@ -142,7 +143,8 @@ def test_a_killed_fill_resumes_on_a_cluster(run, model):
     assert "unfinished" in run("learn out.zarr --sample-dims time -o graphs.zarr", 2).err
     store(gappy(100_000, seed=1), "other.zarr")
     assert "other data" in run(line.replace("data", "other"), 2).err
-    dg.fit_model(DATA[:100], sample_dims="time").save("second.zarr")
+    model.save("second.zarr")
+    zarr.open_array("second.zarr/~model/power", mode="r+")[0] *= 2
     assert "model's fingerprint" in run(line.replace("model.zarr", "second.zarr"), 2).err
 
     before = files("out.zarr/t")
