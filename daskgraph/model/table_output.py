@@ -11,7 +11,7 @@ from daskgraph.errors import InputError, OutputExistsError, require
 from daskgraph.runtime.limits import check_fits
 from daskgraph.sources.files import Kind, suffix_kind
 from daskgraph.sources.lazy_array import Source
-from daskgraph.sources.tables.arranging import COLUMN
+from daskgraph.sources.tables.keys import COLUMN
 from daskgraph.storage.atomic import check_writable, write_output
 from daskgraph.storage.location import Location
 
