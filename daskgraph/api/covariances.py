@@ -125,5 +125,9 @@ def load(
             result = FactorGraphs(*graph_format.decode(tree), graph_format.saved_regressors(tree))
         else:
             result = ModeCovariances(covariance_format.decode(tree), {revision})
-        repr(result)  # so that damage to what it shows is met here, and not at its first use
+        # So that damage to what a result shows is met here, and not at its first use.
+        repr(result)
+        if isinstance(result, ModeCovariances):
+            for mode in result:
+                result[mode]
     return result
