@@ -15,8 +15,7 @@ Runner = Callable[[Sequence[Callable[[], Fit]]], Sequence[Fit]]
 
 _POOLINGS, _NOISES = (0.0, 0.15, 0.4), (0.0, 0.01)
 _FIRST_ROUNDS = 2  # before which every setting is about as bad as any other
-_SWEEPS = 2
-_LEAST_GAIN = 0.003  # a smaller one is not worth a second sweep, and may be rounding
+_LEAST_GAIN = 0.003  # a smaller one is within the noise of a round
 
 
 def choose(values: Array, known: Array, scored: Mask, may_be_timed: bool, run: Runner) -> Fit:
@@ -47,7 +46,8 @@ def choose(values: Array, known: Array, scored: Mask, may_be_timed: bool, run: R
     # Each transform starts afresh. From the other's fill, it would get the credit for that.
     fit = min(run([partial(begun, root) for root in sorted({False, is_positive})]), key=error)
     stages, unchanged = known.ndim, 0
-    for turn in range(_SWEEPS * stages):
+    # A single tensor has no samples to steady its first choices, so it goes over them again.
+    for turn in range(stages if has_samples else 2 * stages):
         tried = _alternatives(fit.choices, turn % stages, known.shape, is_positive, may_be_timed)
         fits = run(
             [partial(fit.refitted, gaps, each) for each in dict.fromkeys([fit.choices, *tried])]

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 Field = NDArray[np.floating]  # in float32
 Mask = NDArray[np.bool_]
 
-DRAWS = 8  # for a deviation to within a quarter at worst. Their errors are calibrated afterwards
+DRAWS = 8  # give a deviation to about a quarter. Withheld values calibrate the intervals for that
 MOST_STEPS = 150
-_STEPS_A_DRAW = 30  # what is then left to solve is small beside the noise of so few draws
+_STEPS_A_DRAW = 20  # what is then left to solve is small beside the noise of so few draws
 # A solve ends once a step moves the fill by this share of its error. What is then left to move is
 # at most a third of the error, which adds a twentieth to it, and is usually far less.
 _TOLERANCE = 0.003

@@ -13,7 +13,7 @@ from daskgraph.cleaning.mend_effect import rough_edges
 from daskgraph.model.covariance import Covariance, Field, Mask, along, cosines, transform
 from daskgraph.streaming.batches import Array
 
-STEPS_A_ROUND = 12  # a round starts from the last one's fill, so its solves need not converge
+STEPS_A_ROUND = 8  # a round starts from the last one's fill, so its solves need not converge
 # A band of frequency averages this many coefficients, or this share of those below it if more.
 _LEAST_IN_BAND, _BAND_GROWTH = 32, 0.3
 _LEAST_POWER = 1e-7  # of the mean: about what float32 can still invert

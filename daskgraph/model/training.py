@@ -16,9 +16,9 @@ from daskgraph.model.windows import CHOSEN_VALUES, spread
 from daskgraph.model.withholding import withhold
 from daskgraph.streaming.batches import Array
 
-# Rounds on all the values, from the fit that chose the settings. Long gaps take many to settle,
-# unless there are far more values than the settings were chosen on.
-_LAST_ROUNDS, _LAST_ROUNDS_IF_LONG = 8, 3
+# Rounds on all the values, from the fit that chose the settings. In a single tensor whole fibres
+# may be missing, whose fill takes many rounds to settle.
+_LAST_ROUNDS, _LAST_ROUNDS_OF_A_TENSOR = 3, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def train(values: Array, may_be_timed: bool, time_axis: int | None, run: Runner)
     fit = replace(
         fit, filled=np.where(gaps, fit.filled, values), drawn=np.where(gaps, fit.drawn, values)
     )
-    for seed in range(_LAST_ROUNDS if len(values) < 2 * len(tried) else _LAST_ROUNDS_IF_LONG):
+    for seed in range(_LAST_ROUNDS if has_samples else _LAST_ROUNDS_OF_A_TENSOR):
         fit = fit.refitted(gaps).with_draw(gaps, seed)
     fitted = Fitted(fit.scaling, fit.covariance, observed, is_positive, widening)
     return Trained(fitted, fit.choices, scores, example, withheld.are_own_shapes)
