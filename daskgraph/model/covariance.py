@@ -22,6 +22,7 @@ _STEPS_A_DRAW = 20  # what is then left to solve is small beside the noise of so
 # A solve ends once a step moves the fill by this share of its error. What is then left to move is
 # at most a third of the error, which adds a twentieth to it, and is usually far less.
 _TOLERANCE = 0.003
+_DIAGONAL = 0.1  # for scattered gaps, it takes a quarter to a half of the steps that √C does
 _LONGEST_MATRIX = 128  # for a longer window, the fast transform beats a product with its cosines
 
 
@@ -51,6 +52,16 @@ def transform(values: Field, templates: Sequence[Field], timed: bool, back: bool
     return values
 
 
+def _are_scattered(gaps: Mask) -> bool:
+    """Whether along every axis a gap is more often followed by a value than by a gap."""
+    count = np.count_nonzero(gaps)
+    for axis in range(1, gaps.ndim):
+        series = np.moveaxis(gaps, axis, 0)
+        if np.count_nonzero(series[1:] & series[:-1]) > count / 2:
+            return False
+    return True
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """`power` has a row for each band of frequency. With one band, the samples are independent."""
@@ -68,15 +79,18 @@ class Covariance:
     def fill(self, values: Field, gaps: Mask, steps: int = MOST_STEPS) -> Field:
         """Return the values with the conditional mean in their gaps, starting from what is there.
 
-        That minimises xᵀC⁻¹x, by conjugate gradients with √C as the preconditioner.
+        That minimises xᵀC⁻¹x, by preconditioned conjugate gradients.
         """
         values, count = values.copy(), np.count_nonzero(gaps)
         if not count:
             return values
         mask, power = gaps.astype(np.float32), self._power(values)
-        inverse, root = 1 / power, np.sqrt(power)
+        inverse = 1 / power
+        # Among scattered gaps C⁻¹ is nearly its diagonal, and in a wide one nearly all of itself.
+        nearly_inverse = inverse + _DIAGONAL * inverse.mean()
+        preconditioner = 1 / nearly_inverse if _are_scattered(gaps) else np.sqrt(power)
         residual = self._filter(values, -inverse) * mask
-        direction = self._filter(residual, root) * mask
+        direction = self._filter(residual, preconditioner) * mask
         size, enough = np.vdot(residual, direction), count * (_TOLERANCE * self.typical_error) ** 2
         for _ in range(steps):
             image = self._filter(direction, inverse)
@@ -90,7 +104,7 @@ class Covariance:
                 break
             image *= step
             residual -= image
-            guess = self._filter(residual, root)
+            guess = self._filter(residual, preconditioner)
             guess *= mask
             size, before = np.vdot(residual, guess), size
             direction *= size / before

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from daskgraph.solvers import log
-from daskgraph.solvers.problem import MEDIAN_SIZE, Array, Problem, pairs
+from daskgraph.solvers.problem import MEDIAN_SIZE, Array, Problem, agreement, pairs
 
 # Beyond a few, drivers are better described as the graph's own smooth patterns.
 MOST_DRIVERS = 8
@@ -25,10 +25,12 @@ LAST_STEP = 1.5
 # A graph gives few negative entries, so drivers are found if those clearly exceed what is left. A
 # positive background is also what a dense graph or a smooth field has, and it must fall fivefold.
 NEGATIVE_FALL, POSITIVE_FALL = 1.4, 5
+# Drivers that change under one edge in twenty do not distort the graph.
+HARMLESS = 0.95
 
 
 def count_drivers(problem: Problem) -> int:
-    """The number of drivers, if there is clear evidence of them."""
+    """The number of drivers, if there is clear evidence of them and they distort the graph."""
     entries = log.centred_logarithm(problem)
     count, before, best = 0, _background(entries, 0), entries
     for rank, shared in enumerate(_shared_parts(entries), start=1):
@@ -43,7 +45,11 @@ def count_drivers(problem: Problem) -> int:
         log.negative_size(entries) > NEGATIVE_FALL * left
         or _background(entries, 0) > POSITIVE_FALL * left
     )
-    return count if evident else 0
+    if not (count and evident):
+        return 0
+    np.fill_diagonal(best, 0)
+    graphs = (log.evened_estimate(each, problem).weights for each in (entries, best))
+    return count if agreement(*graphs) < HARMLESS else 0
 
 
 def without_drivers(problem: Problem, count: int) -> Problem:
