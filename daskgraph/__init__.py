@@ -11,6 +11,7 @@ from daskgraph.product.graph import ProductGraph
 from daskgraph.product.kinds import ProductKind
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.grouped_graphs import GroupedGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.solvers import Diagnostics, RecoveryConditions, recovery_conditions
 from daskgraph.version import __version__
@@ -21,6 +22,7 @@ __all__ = [
     "Diagnostics",
     "FactorGraph",
     "FactorGraphs",
+    "GroupedGraphs",
     "ModeCovariances",
     "Model",
     "Plan",

@@ -1,12 +1,13 @@
 """`learn`, `learn_groups`, and `plan`, which says what they would do."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, Unpack, overload
 
 import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
+from xarray.groupers import Grouper
 
 from daskgraph.api.covariances import load
 from daskgraph.errors import InputTypeError
@@ -21,6 +22,7 @@ from daskgraph.pipeline.resuming import Begun
 from daskgraph.pipeline.saved_covariances import sizes_to_solve
 from daskgraph.pipeline.solve_tasks import Learner
 from daskgraph.results.factor_graphs import FactorGraphs
+from daskgraph.results.grouped_graphs import GroupedGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.scheduler import named_task, run, warn
 from daskgraph.storage.envelope import saved_kind
@@ -137,8 +139,10 @@ def learn(source: object, *, compute: bool = True, **options: Any) -> FactorGrap
 
 @takes(LearnOptions)
 def learn_groups(
-    source: object, by: Hashable | xr.DataArray | pd.Series, **options: Unpack[LearnOptions]
-) -> dict[Hashable, FactorGraphs]:
+    source: object,
+    by: Hashable | xr.DataArray | pd.Series | Mapping[Any, Grouper],
+    **options: Unpack[LearnOptions],
+) -> GroupedGraphs:
     """Learn the graphs for each value of a coordinate, such as each season, in one pass.
 
     Each group is centred on its own mean, so the result equals `learn` on each subset.
@@ -147,10 +151,11 @@ def learn_groups(
     ----------
     source
         Data, as for `learn`.
-    by : str, DataArray or Series
+    by : str, DataArray, Series or dict
         A coordinate, variable or column along the sample dimensions, such as "stage" or
         "time.season", or one value for each sample, which is matched by its label. Samples at which
-        it is missing are left out.
+        it is missing are left out. Or xarray's groupers, as its `groupby` takes them:
+        ``{"time": TimeResampler("5YS")}``. Several give a group for each combination.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
     missing, independent, clean, periods, regressors, refine
@@ -160,8 +165,8 @@ def learn_groups(
 
     Returns
     -------
-    dict
-        The `FactorGraphs` of each value of `by`.
+    GroupedGraphs
+        A dict with the `FactorGraphs` of each value of `by`. `to_dataset()` joins them.
 
     Examples
     --------
@@ -208,7 +213,7 @@ def plan(source: object, *, compute: bool = True, **options: Unpack[LearnOptions
     return Plan("covariances", sizes, asked.method, solve_memory(sizes, asked.method))
 
 
-def _learn_now(request: Request) -> dict[Hashable, FactorGraphs]:
+def _learn_now(request: Request) -> GroupedGraphs:
     grouping, groups = request.stream.grouping, {}
     for value, graphs in zip(grouping.values, steps.run(request).graphs, strict=True):
         provenance = graphs.provenance | (
@@ -217,7 +222,7 @@ def _learn_now(request: Request) -> dict[Hashable, FactorGraphs]:
         groups[value] = _with_warnings(
             FactorGraphs(graphs.values(), provenance, request.cleaning.regressors)
         )
-    return groups
+    return GroupedGraphs(groups, grouping.by or "group")
 
 
 def _with_warnings(graphs: FactorGraphs) -> FactorGraphs:

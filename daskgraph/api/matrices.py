@@ -81,4 +81,7 @@ def learn_graph(
     warn(solution.diagnostics.warnings)
     adjacency = square(solution.adjacency, (mode, twin), labels, "adjacency")
     scores = adjacency.copy(data=solution.scores).rename("scores")
-    return FactorGraph(adjacency, solution.diagnostics, scores=scores)
+    strengths = None
+    if solution.strengths is not None:
+        strengths = adjacency.copy(data=solution.strengths).rename("strengths")
+    return FactorGraph(adjacency, solution.diagnostics, scores=scores, strengths=strengths)

@@ -77,4 +77,5 @@ def _graph(
     dims = (mode, unused_name(mode, {*scope.dims, *labels}))
     adjacency = square(lazy_dense(solution.adjacency), dims, labels, "adjacency")
     scores = square(lazy_dense(solution.scores), dims, labels, "scores")
-    return FactorGraph(adjacency, solution.diagnostics, scores=scores)
+    strengths = square(lazy_dense(solution.strengths), dims, labels, "strengths")
+    return FactorGraph(adjacency, solution.diagnostics, scores=scores, strengths=strengths)

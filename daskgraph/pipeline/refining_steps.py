@@ -109,7 +109,9 @@ def _better(first: Candidate, second: Candidate | None, is_kronecker: bool) -> F
         return _first_kept(first.graph, _NO_GAIN)
     if objection := graph_fit.objection(second, first, is_kronecker):
         return _first_kept(first.graph, objection)
-    return _noted(second.graph, True, "It was refined: the weighted data favour it over the first.")
+    # The weights differ from graph to graph, so only unweighted strengths can be compared.
+    graph = replace(second.graph, strengths=first.graph.strengths)
+    return _noted(graph, True, "It was refined: the weighted data favour it over the first.")
 
 
 def _alone(graph: FactorGraph) -> FactorGraph:

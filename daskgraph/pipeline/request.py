@@ -21,6 +21,7 @@ from daskgraph.pipeline.route import Goal
 from daskgraph.runtime.scheduler import memory_per_task, warn
 from daskgraph.sources.containers.choice import marks_in
 from daskgraph.sources.fingerprint import as_in_format_1
+from daskgraph.sources.joining.groupers import grouper_key
 from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.joining.units import mixed_units
 from daskgraph.sources.lazy_array import Source, as_names, find_dims
@@ -91,12 +92,13 @@ def room_of(options: Options) -> int:
 
 
 def open_data(data: object, options: Options) -> Source:
+    by = list(options.by) if isinstance(options.by, Mapping) else [options.by]
     return open_source(
         data,
         variable=options.variable,
         sample_dims=None if options.sample_dims is REQUIRED else options.sample_dims,
         storage_options=options.storage_options,
-        labelling=[options.by, options.independent],
+        labelling=[*by, options.independent],
         budget=room_of(options),
         missing=options.missing,
     )
@@ -154,7 +156,11 @@ def _in_time_order(
     """Put the samples in order, with all that was given for each. Returns the regressors too."""
     sizes, as_stored = {dim: source.sizes[dim] for dim in settings.sample_dims}, begun.is_older
     members = _members(source, settings.independent, sizes)
-    key = None if options.by is None else group_key(source.coords, options.by, sizes)
+    key, names = None, None
+    if isinstance(options.by, Mapping):
+        key, names = grouper_key(source.coords, options.by, sizes)
+    elif options.by is not None:
+        key = group_key(source.coords, options.by, sizes)
     given = {"members": members, "groups": None if key is None else key.variable}
     if options.regressors is not None:
         given["regressors"] = regressors_of(options.regressors, source, sizes)
@@ -176,6 +182,8 @@ def _in_time_order(
     if key is not None and groups is not None:
         key = xr.DataArray(groups.set_dims(sizes), name=key.name)
     grouping = Grouping.of(timeline, key)
+    if names:
+        grouping = replace(grouping, values=tuple(names[number] for number in grouping.values))
     if options.stability or options.blocks:
         grouping = grouping.for_resampling(int(options.blocks or BLOCKS))
     stream = Stream(source, settings.sample_dims, timeline, grouping, room, room, options.progress)

@@ -27,7 +27,7 @@ from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.runtime.progress import show_effort
 from daskgraph.runtime.scheduler import cores_for_solves, named_task, run
 from daskgraph.runtime.threads import blas_threads
-from daskgraph.solvers import ModeInput
+from daskgraph.solvers import ModeInput, strengths
 from daskgraph.storage.location import Location
 from daskgraph.streaming.checkpoint import Checkpoint
 
@@ -104,13 +104,18 @@ class Learner:
             notes = [dataclasses.asdict(solution.diagnostics) for solution in found]
             weights = {str(n): solution.adjacency for n, solution in enumerate(found)}
             scores = {f"scores_{n}": solution.scores for n, solution in enumerate(found)}
-            return {"diagnostics": json.dumps(plain(notes)), **weights, **scores}
+            unscaled = {f"strengths_{n}": solution.strengths for n, solution in enumerate(found)}
+            return {"diagnostics": json.dumps(plain(notes)), **weights, **scores, **unscaled}
 
         saved = self._remembered("factor", inputs, None, work)
-        return [
-            solvers.Solution(saved[str(n)], restore_diagnostics(notes), saved.get(f"scores_{n}"))
-            for n, notes in enumerate(json.loads(str(saved["diagnostics"])))
-        ]
+        solutions = []
+        for n, notes in enumerate(json.loads(str(saved["diagnostics"]))):
+            diagnostics, unscaled = restore_diagnostics(notes), saved.get(f"strengths_{n}")
+            if unscaled is None and diagnostics.stage != "local":  # an earlier release solved it
+                unscaled = strengths.of_covariance(np.asarray(inputs[n][0].covariance))
+            scores = saved.get(f"scores_{n}")
+            solutions.append(solvers.Solution(saved[str(n)], diagnostics, scores, unscaled))
+        return solutions
 
     def count_edges(self, inputs: Inputs, cores: int, draws: range) -> list[Array]:
         """Count, for each edge, the resamples in `draws` that have it."""
@@ -156,15 +161,19 @@ class Learner:
             solutions, *counts = results[number * each : (number + 1) * each]
             for n, mode in enumerate(unit):
                 template = covariances[mode].drop_attrs(deep=False)
-                adjacency = template.copy(data=solutions[n].adjacency).rename("adjacency")
-                stability = scores = None
-                if solutions[n].scores is not None:
-                    scores = template.copy(data=solutions[n].scores).rename("scores")
+                solution = solutions[n]
+                values = {
+                    key: getattr(solution, key) for key in ("adjacency", "scores", "strengths")
+                }
                 if counts:
                     shares = sum(draws[n] for draws in counts) / self.resamples
-                    shares = np.where(solutions[n].adjacency > 0, shares, 0)
-                    stability = template.copy(data=shares).rename("stability")
-                graphs.append(FactorGraph(adjacency, solutions[n].diagnostics, stability, scores))
+                    values["stability"] = np.where(solution.adjacency > 0, shares, 0)
+                matrices = {
+                    name: template.copy(data=matrix).rename(name)
+                    for name, matrix in values.items()
+                    if matrix is not None
+                }
+                graphs.append(FactorGraph(diagnostics=solution.diagnostics, **matrices))
         modes = {"modes": [str(graph.mode) for graph in graphs]}
         provenance = covariances.provenance | modes | self.describe()
         if driven := [g.mode for g in graphs if g.diagnostics.drivers_removed]:

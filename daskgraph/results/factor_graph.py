@@ -44,18 +44,25 @@ class FactorGraph:
         A score for every pair of nodes, before any cut. The edges are among the highest, and a
         negative score means that the two nodes vary oppositely. It is None only in graphs that
         were saved without it.
+    strengths : xarray.DataArray or None
+        The logarithm of the correlation matrix, with a zero diagonal. It is signed, uncut and
+        unscaled, so it can be compared between graphs. Neither `refine` nor `strongest` changes
+        it. A constant node has zeros. If the matrix is singular, its least eigenvalue that is not
+        zero is first added to all. It is None in graphs that were saved without it, or learned
+        from templates.
 
     Notes
     -----
-    A large graph from the local solve is stored sparse. Its `adjacency` and `scores` are then
-    lazy: select from them freely, but take the whole with `to_sparse`. Only each node's
-    candidates have a score, and any other pair has 0.
+    A large graph from the local solve is stored sparse. Its matrices are then lazy: select from
+    them freely, but take the whole with `to_sparse`. Only each node's candidates have a score and
+    a strength, which is taken within their patches. Any other pair has 0.
     """
 
     adjacency: xr.DataArray
     diagnostics: Diagnostics
     stability: xr.DataArray | None = None
     scores: xr.DataArray | None = None
+    strengths: xr.DataArray | None = None
 
     @property
     def mode(self) -> Hashable:
@@ -117,7 +124,7 @@ class FactorGraph:
         """
         adjacency = ranking.highest(self._known_scores(), n)
         found = ranking.recut(self.diagnostics, count_edges(adjacency), self.n_edges)
-        return FactorGraph(adjacency, found, scores=self.scores)
+        return FactorGraph(adjacency, found, scores=self.scores, strengths=self.strengths)
 
     def _known_scores(self) -> xr.DataArray:
         if self.scores is None:

@@ -21,6 +21,7 @@ from daskgraph.sparse_matrices import lazy_dense, stored_sparse
 
 _ENVELOPE = ("daskgraph_format", "format_version")
 _REGRESSORS = "~regressors"  # no mode's stored name can be this
+_ADDED_LATER = ("scores", "strengths")
 _COLUMNS = ("source", "target", "value")
 
 
@@ -32,8 +33,9 @@ def encode(
     for graph in graphs:
         matrices = [graph.adjacency] + ([] if graph.stability is None else [graph.stability])
         labels = labels_along(graph.adjacency.coords, graph.mode)
-        if graph.scores is not None:
-            matrices.append(graph.scores.rename(_name_of_scores(labels, graph.mode)))
+        for name in _ADDED_LATER:
+            if (added := getattr(graph, name)) is not None:
+                matrices.append(added.rename(_free_name(name, labels, graph.mode)))
         sparse = {
             str(each.name): found for each in matrices if (found := stored_sparse(each)) is not None
         }
@@ -72,7 +74,7 @@ def saved_regressors(tree: xr.DataTree) -> xr.Variable | None:
 def _graph(group: xr.Dataset, mode: str) -> FactorGraph:
     labels, dims = decode_labels(group, mode), (mode, group.attrs["second_dimension"])
     stored = {"adjacency": "adjacency", "stability": "stability"}
-    stored["scores"] = _name_of_scores(labels, mode)
+    stored |= {name: _free_name(name, labels, mode) for name in _ADDED_LATER}
     matrices = {
         name: square(values, dims, labels, name)
         for name, key in stored.items()
@@ -97,9 +99,9 @@ def _matrix(group: xr.Dataset, name: str) -> Any:
     return lazy_dense(upper + scipy.sparse.triu(upper, 1).T)
 
 
-def _name_of_scores(labels: xr.Coordinates, mode: Hashable) -> str:
+def _free_name(name: str, labels: xr.Coordinates, mode: Hashable) -> str:
     """Format 1 left this name to the user's own dimensions and coordinates."""
-    return "~scores" if "scores" in (mode, *labels) else "scores"
+    return f"~{name}" if name in (mode, *labels) else name
 
 
 def restore_diagnostics(saved: Mapping[str, Any]) -> Diagnostics:

@@ -60,7 +60,7 @@ class Problem:
         matrix /= np.diag(matrix).mean()
         eigenvalues, templates = np.linalg.eigh(matrix)
         check_semidefinite(eigenvalues)
-        n_null = _count_null(matrix, eigenvalues, templates) if len(matrix) >= 3 else 0
+        n_null = count_null(matrix, eigenvalues, templates) if len(matrix) >= 3 else 0
         if n_null:
             # A smaller ridge would let the null space, of which the data say nothing, dominate
             # log C. A larger one would blur the small eigenvalues, which say most about neighbours.
@@ -195,7 +195,7 @@ def check_semidefinite(eigenvalues: Array) -> None:
         )
 
 
-def _count_null(covariance: Array, eigenvalues: Array, templates: Array) -> int:
+def count_null(covariance: Array, eigenvalues: Array, templates: Array) -> int:
     """The number of directions whose variance is only rounding, of the matrix or of the data."""
     # A negative eigenvalue shows how large the rounding errors are.
     rounding = max(NO_EIGENVALUE * eigenvalues[-1], -10 * eigenvalues[0])

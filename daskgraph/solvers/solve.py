@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskgraph.errors import InputError, listing
 from daskgraph.flaws import Flaw
-from daskgraph.solvers import checks, drivers, log, methods
+from daskgraph.solvers import checks, drivers, log, methods, strengths
 from daskgraph.solvers.local import solve as local
 from daskgraph.solvers.mode import ModeInput, PosedMode
 from daskgraph.solvers.problem import Array, Estimate, Problem, agreement, correlations, cut
@@ -37,6 +37,7 @@ class Solution:
     adjacency: Array
     diagnostics: Diagnostics
     scores: Array | None  # None only if it was read from a checkpoint of format 1
+    strengths: Array | None = None  # None without a covariance
 
 
 def solve_modes(
@@ -64,7 +65,8 @@ def _by_patches(mode: ModeInput, method: str) -> Solution | None:
     faint = not graph.diagnostics.significant and graph.scores.shape[0] <= MOST_GUESSED_NODES
     if method == "auto" and faint:
         return None
-    return Solution(graph.adjacency.toarray(), graph.diagnostics, graph.scores.toarray())
+    scores, unscaled = graph.scores.toarray(), graph.strengths.toarray()
+    return Solution(graph.adjacency.toarray(), graph.diagnostics, scores, unscaled)
 
 
 def _solve_whole(
@@ -219,7 +221,8 @@ def _solution(
         diagnostics,
         [*remarks, *flaws.of_solve(diagnostics, estimate), *flaws.of_nodes(diagnostics, mode)],
     )
-    return Solution(mode.on_all_nodes(estimate.weights), diagnostics, mode.on_all_nodes(scores))
+    adjacency, scores = mode.on_all_nodes(estimate.weights), mode.on_all_nodes(scores)
+    return Solution(adjacency, diagnostics, scores, strengths.of_mode(mode))
 
 
 def _without_ties(scores: Array, entries: Array) -> Array:

@@ -232,6 +232,8 @@ def test_a_checkpoint_with_halves_and_a_probe_resumes_whole(tmp_path, name):
     before = sums_in(checkpoint)
     graphs = dg.learn(data, sample_dims="time", method="log", checkpoint=checkpoint)
     assert_grid(graphs)
+    fresh = dg.learn(data, sample_dims="time", method="log")
+    np.testing.assert_allclose(graphs["lat"].strengths, fresh["lat"].strengths, atol=1e-5)
     assert graphs["lat"].diagnostics.reproducibility == 1
     assert sums_in(checkpoint) == before != {}
 

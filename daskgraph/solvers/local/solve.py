@@ -45,6 +45,13 @@ class SparseSolution:
     adjacency: csr_array
     diagnostics: Diagnostics
     scores: csr_array
+    unit: float  # the strength that has a score of 1
+
+    @property
+    def strengths(self) -> csr_array:
+        """The scores before they were scaled. The two matrices share their indices."""
+        scores = self.scores
+        return csr_array((scores.data * self.unit, scores.indices, scores.indptr), scores.shape)
 
 
 def probes_of(n_nodes: int) -> Indices:
@@ -135,9 +142,8 @@ def conclude(
         shape = scored.n_nodes, scored.n_nodes
         return csr_array((matrix.data, scored.live[matrix.indices], starts), shape)
 
-    return SparseSolution(
-        on_all_nodes(cut.chosen), verdict(diagnostics, remarks), on_all_nodes(slice(None))
-    )
+    adjacency, scores = on_all_nodes(cut.chosen), on_all_nodes(slice(None))
+    return SparseSolution(adjacency, verdict(diagnostics, remarks), scores, float(unit))
 
 
 def _reason(scored: Scored) -> str:

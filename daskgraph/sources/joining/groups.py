@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.groupers import Grouper
 
 from daskgraph.errors import InputError, InputTypeError, unknown_name
 from daskgraph.labels import as_text
@@ -15,6 +16,10 @@ from daskgraph.sources.joining import samples
 
 def group_key(coords: xr.Coordinates, by: Any, sizes: Mapping[Hashable, int]) -> xr.DataArray:
     """Return one value for each sample, along some of the sample dimensions `sizes`."""
+    if isinstance(by, Grouper):
+        raise InputTypeError(
+            f"Name the grouper's coordinate: {{'time': {type(by).__name__}(...)}}."
+        )
     if isinstance(by, pd.Series):
         by = _from_series(by, coords, sizes)
     elif isinstance(by, Hashable):
