@@ -4,6 +4,8 @@ from daskgraph import accessor, metrics, synthetic  # noqa: F401 (registers data
 from daskgraph.analysis.product_kind import identify_product
 from daskgraph.analysis.shapes import RankedShape, rank_shapes
 from daskgraph.api import fit_model, learn, learn_graph, learn_groups, load, mode_covariances, plan
+from daskgraph.api.comparing import compare
+from daskgraph.comparison.result import Comparison
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
 from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
@@ -17,6 +19,7 @@ from daskgraph.solvers import Diagnostics, RecoveryConditions, recovery_conditio
 from daskgraph.version import __version__
 
 __all__ = [
+    "Comparison",
     "DaskGraphError",
     "DaskGraphWarning",
     "Diagnostics",
@@ -31,6 +34,7 @@ __all__ = [
     "RankedShape",
     "RecoveryConditions",
     "__version__",
+    "compare",
     "fit_model",
     "identify_product",
     "learn",

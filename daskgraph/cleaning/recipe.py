@@ -1,6 +1,6 @@
 """The cleaning that all cells share, and how it becomes a `Transform` for each cell."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -132,6 +132,30 @@ class Recipe:
             yield f"memory: {self.memory:.3f} times the sample before was subtracted from each"
         if "outages" in self.steps:
             yield "outages: each pair of nodes was averaged over the samples that both have"
+
+
+def in_common(recipes: Sequence[Recipe], most_cycles: int) -> list[Recipe]:
+    """Give all groups every step that any takes, so that none differs for how it was cleaned."""
+    decided = [recipe.decisions() for recipe in recipes]
+    steps = frozenset[str]().union(*(recipe.steps for recipe in recipes))
+    fill_values = tuple(sorted({value for each in decided for value in each["fill_values"]}))
+    shares = [recipe.lag_one for recipe in recipes if "memory" in recipe.steps]
+    cycles: list[float] = []  # in the labels' units, since the groups' steps may differ
+    for recipe, each in zip(recipes, decided, strict=True):
+        line, known = recipe.timeline, np.array(cycles)
+        resolution = 0.5 / max(np.ptp(line.span()), 1)
+        new = (f for f in each["frequencies"] if (abs(f - known * line.unit) > resolution).all())
+        cycles += [frequency / line.unit for frequency in new]
+    return [
+        replace(
+            recipe,
+            steps=steps,
+            fill_values=fill_values,
+            frequencies=tuple(cycle * recipe.timeline.unit for cycle in cycles[:most_cycles]),
+            lag_one=sum(shares) / max(len(shares), 1),
+        )
+        for recipe in recipes
+    ]
 
 
 def centre_and_reach(values: Array) -> tuple[Array, Array]:

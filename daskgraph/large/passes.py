@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from daskgraph.covariance.sums import node_sums
+from daskgraph.covariance.sums import Array, node_sums
 from daskgraph.large import sketch
 from daskgraph.large.fibres import Fibres
 from daskgraph.large.patch_sums import MOST_HELD, PatchSums
@@ -22,6 +22,7 @@ from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.planner import DATA_A_PARTIAL, TASKS_WANTED
 from daskgraph.streaming.prepared import Prepared
 from daskgraph.streaming.sweep import Sweep
+from daskgraph.streaming.timeline import Timeline
 
 BYTES_PER_NODE = 3500  # to list every node's candidates and choose the edges among them
 PATCH_BYTES = 8 * triangle_size(CANDIDATES + 1)
@@ -114,11 +115,33 @@ class LocalPasses:
 
     def compute(self, prepared: Prepared) -> dict[int, tuple[Fibres, Scored]]:
         """Score each group's candidates."""
-        groups = {group: self._fibres(group, prepared) for group in prepared.squares}
+        groups = {
+            group: self._fibres(self.stream.grouping.timelines[group], own, prepared.counts[group])
+            for group, own in prepared.squares.items()
+        }
         empty = {g: Scored(Pairs.none(), f.live, self.size, f.present) for g, f in groups.items()}
         able = {group: fibres for group, fibres in groups.items() if len(fibres.live) >= 3}
         scored = empty | self.score(able, prepared.anomalies)
         return {group: (groups[group], scored[group]) for group in groups}
+
+    def pooled(self, prepared: Prepared) -> Scored:
+        """Score the candidates of all groups' anomalies together."""
+        grouping = self.stream.grouping
+        assert grouping.labels is not None
+        timeline = self.stream.timeline.of_samples(np.flatnonzero(grouping.labels >= 0))
+        squares, counts = (np.sum([*s.values()], 0) for s in (prepared.squares, prepared.counts))
+        fibres = self._fibres(timeline, squares, counts)
+        if len(fibres.live) < 3:
+            return Scored(Pairs.none(), fibres.live, self.size, fibres.present)
+        stream = replace(self.stream, grouping=replace(grouping, is_pooled=True))
+        passes = replace(self, stream=replace(stream, groups_a_round=1))
+        stream = replace(stream, groups_a_round=len(grouping.values)).keyed("pooled")
+        while True:
+            scored = passes._score(stream, {0: fibres}, prepared.anomalies)[0]
+            grown = self.grown(fibres, scored)
+            if grown is None or not passes.has_room(grown):
+                return scored
+            fibres = grown
 
     def larger_sketches(self) -> list[int]:
         """The buckets of each further screening that weak edges may call for."""
@@ -156,13 +179,11 @@ class LocalPasses:
         totals = stream.fold(summary, sweeps, anomalies)
         return {g: _scored(groups[g], screened[g], totals.pop(g), self.size) for g in groups}
 
-    def _fibres(self, group: int, prepared: Prepared) -> Fibres:
+    def _fibres(self, timeline: Timeline, squares: Array, counts: Array) -> Fibres:
         stream, axis = self.stream, self.stream.axis(self.mode)
-        totals = node_sums(prepared.squares[group], axis)
-        live, timeline = np.flatnonzero(totals), stream.grouping.timelines[group]
-        present = (
-            float(np.median(node_sums(prepared.counts[group], axis)[live])) if len(live) else 0
-        )
+        totals = node_sums(squares, axis)
+        live = np.flatnonzero(totals)
+        present = float(np.median(node_sums(counts, axis)[live])) if len(live) else 0
         order = (*(other for other in stream.cell_order if other != axis), axis)
         count = self.n_fibres // len(stream.timeline) * len(timeline)
         scale, buckets = totals[live] ** -0.5, min(count, sketch.BUCKETS)

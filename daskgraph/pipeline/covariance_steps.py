@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskgraph.comparison.memory import WithoutMemory
 from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.counted_samples import sample_boxes
 from daskgraph.covariance.statistics import Scope, Statistics, count_present
@@ -16,10 +17,11 @@ from daskgraph.errors import InputError, listing
 from daskgraph.labels import labels_along, positions_within
 from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.request import Request
-from daskgraph.pipeline.step import FLAWS, GAPS, Step, Work
+from daskgraph.pipeline.step import FLAWS, GAPS, MEMORY, Step, Work
 from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.fold import overflow
+from daskgraph.streaming.summary import Summary
 
 _DEFAULT_FILL = 9.96921e36
 _FIBRE_COPIES = 5  # two being merged, their sum, and what a fold needs to make one
@@ -35,21 +37,25 @@ class Summation:
         preparation, request = self.preparation, self.preparation.request
         cleaning = request.cleaning
         only_if = (GAPS,) * request.settings.center + (FLAWS,) * cleaning.may_change_data
+        only_if += (MEMORY,) * self._compares
         is_certain = (
             preparation.means_come_first or cleaning.must_fit or "outages" in cleaning.steps
         )
         if request.settings.modes and (is_certain or only_if):
             extra = preparation.halves_bytes + preparation.held_bytes + self.fibre_bytes[1]
-            if cleaning.may_change_data:  # counts for each pair double the Gram sums
-                extra += (
-                    sum(32 * n**2 for n in request.mode_sizes.values())
-                    * request.stream.groups_a_round
-                )
+            if cleaning.may_change_data or self._compares:  # pairs' counts double the Gram sums
+                stream = request.stream
+                kept = stream.workload().labels if self._compares else stream.groups_a_round
+                extra += kept * sum(32 * n**2 for n in request.mode_sizes.values())
             reading = preparation.halved, preparation.gram_sweeps, extra
             yield Step(
                 "sum the anomalies' products", self._sum, *reading, () if is_certain else only_if
             )
         yield Step("finish the covariances", self._finish)
+
+    @property
+    def _compares(self) -> bool:
+        return self.preparation.request.goal == "comparison"
 
     @functools.cached_property
     def fibre_bytes(self) -> tuple[int, int]:
@@ -63,20 +69,26 @@ class Summation:
         )
         is_needed = bool(settings.sample_dims) and (settings.center or settings.standardize)
         is_needed &= request.goal == "covariances" or request.options.checkpoint is not None
+        is_needed &= not self._compares
         is_whole = len(sweeps) == sweeps[0].n_regions == 1 and settings.independent is None
         fits = entries <= fibre_sums.MOST_ENTRIES and sweeps[0].peak_bytes + copies <= stream.budget
         return (24 * entries, copies) if is_needed and is_whole and fits else (0, 0)
 
     def _sum(self, work: Work) -> None:
         preparation, anomalies = self.preparation, work.prepared.anomalies
-        summary = preparation.summary(
+        by_pair = {g for g, each in work.findings.items() if "outages" in each.recipe.steps}
+        if self._compares and work.conditions & {GAPS, FLAWS}:  # else more gaps would be a change
+            by_pair = set(work.findings)
+        summary: Summary = preparation.summary(
             "anomalies",
             False,
             scales={group: each.scale for group, each in anomalies.transforms.items()},
             unplanned_bytes=0 if anomalies.cleaning else self.fibre_bytes[0],
-            by_pair={g for g, each in work.findings.items() if "outages" in each.recipe.steps},
+            by_pair=by_pair,
         )
-        stream = preparation.halved.keyed(f"pairs {summary.by_pair}" if summary.by_pair else "")
+        stream = preparation.halved.keyed(f"pairs {by_pair}" if by_pair else "")
+        if work.memory:
+            summary, stream = WithoutMemory(summary, work.memory), stream.keyed(f"{work.memory}")
         work.totals = (
             stream.fold(summary, preparation.gram_sweeps, anomalies.unscaled()) | work.totals
         )

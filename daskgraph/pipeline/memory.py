@@ -46,7 +46,7 @@ def fit_to_memory(request: Request) -> Request:
     needed = (
         sums * 8 * (sum(n**2 for n in request.mode_sizes.values()) + math.prod(stream.cell_shape))
     )
-    if stream.n_rounds > 1:  # they meet in this process
+    if stream.n_rounds > 1 or request.goal == "comparison":  # they meet in this process
         check_fits(
             "The sums of all groups and blocks", needed, "Ask for fewer, or for fewer modes."
         )
@@ -64,7 +64,7 @@ def _with_first_budget(request: Request) -> Request:
         )
     if is_limited:
         return request
-    if request.settings.local_modes and request.goal == "graphs":
+    if request.settings.local_modes and request.goal != "prepared data":
         ample = max(1024 * MIB, 1024 * math.prod(request.stream.cell_shape))
         return request.with_stream(budget=min(room, ample))
     budget = USUAL_BUDGET
@@ -123,7 +123,7 @@ def _ways_to_read(request: Request) -> list[Request]:
     stream, groups = request.stream, len(request.stream.grouping.values)
     counts = sorted({-(-groups // 2**halvings) for halvings in range(11)}, reverse=True)
     ways = [request.with_stream(groups_a_round=count) for count in counts]
-    if stream.sample_dims and stream.grouping.blocks <= BLOCKS:
+    if stream.sample_dims and (stream.grouping.blocks <= BLOCKS or request.goal == "comparison"):
         ways.append(request.with_stream(groups_a_round=1, blocks_apart=True))
     return ways
 

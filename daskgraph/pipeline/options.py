@@ -165,6 +165,8 @@ class Options:
             "refine": self.refine,
             'method="local"': self.method == "local",
             'method="biglasso"': solvers.is_joint(self.method),
+            "a method's settings": self.method not in ("auto", "local") or self.of_method,
+            'clean=["drivers"]': "drivers" in steps,
             "adding to covariances": self.add_to is not None,
         }
         return {feature for feature, is_asked in asked.items() if is_asked}
@@ -180,6 +182,8 @@ class Options:
 
 
 ADDING, FROM_COVARIANCES, LARGE_MODE = "adding to covariances", "saved covariances", "a large mode"
+COMPARING = "a comparison"
+_NO_SOLVE = "compare tests the strengths, which no solve changes, so it has no use for"
 _DIVIDES = "Groups, stability and independent= divide the samples, so they need sample_dims."
 _NO_REFINE = 'Use method="auto", or leave refine out.'
 
@@ -239,6 +243,20 @@ CONFLICTS = [
         'clean=["outages"]',
         'method="local" keeps no count for each pair of nodes, so it cannot mend outages. Leave '
         '"outages" out of clean.',
+    ),
+    (
+        COMPARING,
+        "center=False",
+        "Without centring, a change of level would look like a changed graph. Leave center out.",
+    ),
+    (COMPARING, "refine", f"{_NO_SOLVE} refine. Leave it out."),
+    (COMPARING, "stability", f"{_NO_SOLVE} stability. Leave it out."),
+    (COMPARING, "a method's settings", f"{_NO_SOLVE} a method or its options. Leave them out."),
+    (
+        COMPARING,
+        'clean=["drivers"]',
+        "Each group would have other drivers set aside, and differ for that. Leave them out of "
+        "clean, or give them as regressors.",
     ),
 ]
 

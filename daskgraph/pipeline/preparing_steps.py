@@ -13,6 +13,7 @@ from daskgraph.cleaning import regression
 from daskgraph.cleaning.findings import Findings
 from daskgraph.cleaning.inspection import Inspection
 from daskgraph.cleaning.probe import WithProbes
+from daskgraph.cleaning.recipe import in_common
 from daskgraph.covariance.flaws import has_outages
 from daskgraph.covariance.member_sums import MemberSums
 from daskgraph.covariance.summary import CovarianceSummary
@@ -130,6 +131,7 @@ class Preparation:
     def summary(self, name: str, finds_means: bool, **options: Any) -> CovarianceSummary:
         stream, centred = self.request.stream, self.request.settings.center
         options |= {"keeps_blocks": stream.grouping.blocks > 1, "serial": self.is_one_series}
+        options["serial"] &= self.request.goal != "comparison"  # which takes memory from the probe
         return CovarianceSummary(name, finds_means, centred=centred, **options)
 
     @property
@@ -233,6 +235,7 @@ class Preparation:
     def _look_for_flaws(self, work: Work) -> None:
         request, inspection = self.request, self.inspection
         axes = list(map(request.stream.axis, request.settings.modes))
+        compares, probes = request.goal == "comparison", {}
         for group in sorted(work.kept):
             cells = work.cells.get(group)
             outages = cells is not None and any(has_outages(cells.count, axis) for axis in axes)
@@ -242,8 +245,17 @@ class Preparation:
                 del work.kept[group]
             findings = self._within_memory(inspection.findings(group, probed, extremes, outages))
             work.findings[group] = findings
-            if axes and not self.is_one_series:
-                work.lag_one[group] = inspection.lag_one(probed, findings.recipe)
+            if compares or (axes and not self.is_one_series):
+                probes[group] = probed
+        if compares:
+            recipes = in_common(
+                [each.recipe for each in work.findings.values()], request.most_cycles
+            )
+            for (group, findings), recipe in zip(work.findings.items(), recipes, strict=True):
+                work.findings[group] = replace(findings, recipe=recipe)
+        for group, findings in work.findings.items():
+            if group in probes:
+                work.lag_one[group] = inspection.lag_one(probes.pop(group), findings.recipe)
             if findings.recipe.changes_values or "outages" in findings.recipe.steps:
                 work.conditions.add(FLAWS)
                 work.totals.pop(group, None)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskgraph.cleaning.cycles import MOST_CYCLES
 from daskgraph.cleaning.options import Cleaning, frequencies_of, parse_clean, regressors_of
+from daskgraph.comparison.blocks import in_blocks_to_shuffle
 from daskgraph.covariance.merging import BLOCKS
 from daskgraph.covariance.settings import Settings
 from daskgraph.errors import InputError, InputTypeError, listing, parse_size
@@ -62,6 +63,10 @@ class Request:
         settings = _settings(source, options, goal, begun)
         shown = stacked(source, settings.stack, begun.room_for_chunks(room))
         stream, regressors = _in_time_order(shown, settings, options, room, begun, time)
+        if goal == "comparison":
+            stream = replace(
+                stream, grouping=in_blocks_to_shuffle(stream.grouping, stream.timeline)
+            )
         frequencies = frequencies_of(options.periods, stream.timeline)
         cleaning = Cleaning(*parse_clean(options.clean), frequencies, regressors)
         return cls(options, goal, source, stream, settings, cleaning, begun)

@@ -14,8 +14,8 @@ from daskgraph.pipeline.options import LARGE_MODE, Options
 from daskgraph.solvers.local.solve import SMALL_NODES
 from daskgraph.sources.ordering import is_time
 
-# What a call is for: graphs, covariances to keep, or only the prepared data, for an analysis.
-Goal = Literal["graphs", "covariances", "prepared data"]
+# What a call is for: graphs, a comparison of them, covariances to keep, or only the prepared data.
+Goal = Literal["graphs", "comparison", "covariances", "prepared data"]
 
 MAX_LOCAL_NODES = 4_000_000  # screening grows with the square, and then takes a core some days
 MAX_COVARIANCE_NODES = 10_000
@@ -46,7 +46,7 @@ def local_modes(
 
     if goal == "prepared data":
         return modes
-    may_stream &= goal == "graphs" and options.method in ("auto", "local")
+    may_stream &= goal in ("graphs", "comparison") and options.method in ("auto", "local")
     local = tuple(mode for mode in modes if may_stream and suits_local_solve(mode))
     obstacle = options.conflict(LARGE_MODE) if local else None
     local = () if obstacle else local
@@ -63,6 +63,8 @@ def refuse_oversized(
 ) -> None:
     """Refuse a mode whose covariance is too large. `obstacle` keeps it from the local solve."""
     way_out = obstacle or 'For a sparse graph of so many nodes, pass method="local" to learn.'
+    if goal == "comparison" and not obstacle:
+        way_out = 'To test only the edges of the pooled graph, pass method="local".'
     for mode, size in sorted(sizes.items(), key=lambda item: -item[1]):
         limit, needed = MAX_COVARIANCE_NODES, 4 * 8 * size**2
         if goal == "graphs":

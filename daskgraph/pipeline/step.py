@@ -1,15 +1,16 @@
 """A step of a call, which `plan` prints and `learn` runs, and what the steps hand on."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from daskgraph.cleaning.findings import Findings
 from daskgraph.cleaning.probe import Kept
+from daskgraph.comparison.result import Comparison
 from daskgraph.covariance.statistics import Statistics
 from daskgraph.covariance.summary import Totals
-from daskgraph.covariance.sums import Array, CellSums
+from daskgraph.covariance.sums import Array, CellSums, GramSums
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.streaming.engine import Stream, Sweeps
 from daskgraph.streaming.prepared import Prepared
@@ -21,6 +22,8 @@ GAPS, FLAWS, GAIN, WEAK_EDGES = (
     "a mode can gain",
     "edges are too weak for the sketch",
 )
+
+MEMORY = "the memory is long"
 
 _logger = logging.getLogger(__name__)
 
@@ -40,6 +43,9 @@ class Work:
     shared: set[int] = field(default_factory=set)  # whose cells have all of the samples or none
     statistics: list[Statistics] = field(default_factory=list)
     graphs: list[FactorGraphs] = field(default_factory=list)
+    memory: float = 0.0  # the share of the sample before that a comparison subtracts
+    blocks: dict[int, dict[int, GramSums]] = field(default_factory=dict)  # that it shuffles
+    comparisons: dict[Hashable, Comparison] = field(default_factory=dict)  # by mode
     passed_on: Any = None  # from one step of a route to its next
 
 

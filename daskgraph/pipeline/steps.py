@@ -4,6 +4,7 @@ import functools
 
 from dask.delayed import Delayed
 
+from daskgraph.pipeline.comparing_steps import Comparing
 from daskgraph.pipeline.covariance_steps import Summation
 from daskgraph.pipeline.local_steps import local_steps
 from daskgraph.pipeline.preparing_steps import Preparation
@@ -20,7 +21,9 @@ def steps_of(request: Request, learner: Learner | None = None) -> list[Step]:
     """List what a call does, in order. Without a `learner`, it stops short of the graphs."""
     preparation = Preparation(request)
     steps = list(preparation.steps())
-    if request.goal != "prepared data":
+    if request.goal == "comparison":
+        steps += Comparing(preparation).steps()
+    elif request.goal != "prepared data":
         steps += Summation(preparation).steps()
     if learner:
         steps.append(Step("solve", functools.partial(_solve, learner)))

@@ -122,6 +122,8 @@ class _Folder:
         group, block = divmod(label, self.job.grouping.blocks)
         if not len(batch) or self.job.only_block not in (None, block):
             return
+        if self.job.grouping.is_pooled:
+            label, group = block, 0
         if label not in self.accumulators:
             start = self.job.summary.start
             self.accumulators[label] = start(self.sweep, self.region, group, self.scratch)

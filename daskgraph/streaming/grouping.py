@@ -28,6 +28,7 @@ class Grouping:
     labels: NDArray[np.int32] | None = None  # unless there is just the one group of all samples
     blocks: int = 1
     by: str | None = None
+    is_pooled: bool = False  # then each group has its own anomalies, but all are summed as group 0
 
     @classmethod
     def of(cls, timeline: Timeline, key: xr.DataArray | None) -> "Grouping":

@@ -225,6 +225,8 @@ FEATURES = {
     "refine": {"refine": True},
     'method="local"': {"method": "local"},
     'method="biglasso"': {"method": "biglasso"},
+    "a method's settings": {"method": "log"},
+    'clean=["drivers"]': {"clean": ["drivers"]},
 }
 
 
@@ -237,6 +239,8 @@ def test_a_pair_that_cannot_work_is_refused_with_its_reason(first, second, reaso
         call = lambda data, options: dg.mode_covariances(data, **options)  # noqa: E731
     elif first == option_table.FROM_COVARIANCES:
         data, options = dg.mode_covariances(data, sample_dims="time"), FEATURES[second]
+    elif first == option_table.COMPARING:
+        call = lambda data, options: dg.compare(data, "stage", **options)  # noqa: E731
     elif first == option_table.LARGE_MODE:
         data = xr.DataArray(np.broadcast_to(0.0, (200, 20_000)), dims=("time", "cell"))
     with pytest.raises((InputError, LimitError)) as refusal:

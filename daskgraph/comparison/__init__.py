@@ -1,0 +1,1 @@
+"""Test whether a graph differs between groups, by shuffling blocks of samples."""
