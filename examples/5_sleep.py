@@ -1,4 +1,4 @@
-"""Learn a channel graph and a nine-epoch graph for each stage of sleep.
+"""Learn a channel graph and a nine-epoch graph for each stage of sleep, and compare the stages.
 
 The paper's MASS recordings need an application, so by default the nights are simulated.
 """
@@ -27,6 +27,7 @@ MODES = ["channel", "offset"]
 SETTINGS = {"sample_dims": "epoch", "modes": MODES, "standardize": True, "progress": False}
 OFFSETS = np.arange(-4, 5)
 THRESHOLDS = np.arange(10) / 10
+ENOUGH_NIGHTS = 6
 
 
 def load(args: argparse.Namespace, planted: dict[str, np.ndarray]) -> Iterator[xr.DataArray]:
@@ -90,6 +91,30 @@ def combine(by_night: list[Graphs], stages: list) -> tuple[Graphs, dict[str, pd.
     return graphs, p_values
 
 
+def compare_stages(recorded: list[xr.DataArray], planted: dict[str, np.ndarray]) -> None:
+    """Test whether the stages' channel graphs differ."""
+    numbered = [
+        night.drop_vars("epoch", errors="ignore").assign_coords(
+            night=("epoch", np.full(night.sizes["epoch"], number))
+        )
+        for number, night in enumerate(recorded)
+    ]
+    # Too few nights allow too few shuffles within them, so blocks of time are shuffled instead.
+    repeats = "night" if len(recorded) >= ENOUGH_NIGHTS else None
+    settings = SETTINGS | {"modes": "channel", "independent": repeats}
+    comparison = dg.compare(xr.concat(numbered, "epoch", join="exact"), "stage", **settings)[
+        "channel"
+    ]
+    print(comparison)
+    if planted:
+        n_stages = sum(graph > 0 for graph in planted.values())
+        differs = comparison.p_values.values <= 0.05
+        kinds = {"some stages": (n_stages > 0) & (n_stages < len(planted)), "none": n_stages == 0}
+        for name, kind in kinds.items():
+            pairs = np.triu(kind, 1)
+            print(f"Of {pairs.sum()} pairs planted in {name}, {differs[pairs].sum()} differ.")
+
+
 def summary(graphs: Graphs, stages: list, planted: dict[str, np.ndarray]) -> pd.DataFrame:
     table = pd.DataFrame(index=pd.Index(stages, name="stage"))
     for mode, method, stage in itertools.product(MODES, METHODS, stages):
@@ -133,12 +158,14 @@ def main() -> None:
     simulated = not (args.night or args.features)
     planted = nights.planted_graphs(26 if args.full else 12) if simulated else {}
 
-    by_night = [learn(night) for night in load(args, planted)]
+    recorded = list(load(args, planted))
+    by_night = [learn(night) for night in recorded]
     stages = list(planted or dict.fromkeys(stage for found in by_night for _, _, stage in found))
     if len(stages) < 2:
         raise SystemExit(f"Comparing stages needs two or more, but there is only {stages[0]}.")
     graphs, p_values = combine(by_night, stages)
     common.print_table(summary(graphs, stages, planted))
+    compare_stages(recorded, planted)
     figure = draw(graphs, p_values, stages)
     figure.suptitle("Simulated nights" if simulated else "Recorded nights")
     common.save(figure, args.output / "5_sleep.png")

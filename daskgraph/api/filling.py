@@ -71,7 +71,7 @@ def fill_to(
     return model, table_output.write(target, filled, source, overwrite)
 
 
-def check_apart(written: Sequence[Location], read: Sequence[Location]) -> None:
+def check_apart(written: Sequence[Location], read: Sequence[Location], job: str = "fill") -> None:
     """Refuse to write over, into or around anything that is read, or is written too."""
     for at, target in enumerate(written):
         for other in (*read, *written[:at]):
@@ -79,7 +79,7 @@ def check_apart(written: Sequence[Location], read: Sequence[Location]) -> None:
             if first.startswith(second) or second.startswith(first):
                 role = "reads" if other in read else "writes too"
                 raise InputError(
-                    f"{target} is, holds or lies within {other}, which this fill {role}. Even "
+                    f"{target} is, holds or lies within {other}, which this {job} {role}. Even "
                     "overwrite=True does not allow that. Choose another path."
                 )
 

@@ -74,8 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     data = "SOURCE --sample-dims DIM"
     add(commands.learn, f"{data} --output OUT", _data, _output, _method, _running)
-    add(commands.plan, data, _data, _unused_output, _method, _running)
+    add(commands.plan, data, _data, _optional_output, _method, _running)
     add(commands.covariances, f"{data} --output OUT", _data, _output, _adding, _running)
+    add(commands.compare, f"{data} --by NAME", _data, _comparing, _optional_output, _running)
     add(commands.fill, f"{data} --output OUT", _gappy_data, _output, _filling, _running)
     add(commands.merge, "COVARIANCES ... --output OUT", _parts, _output)
     add(commands.show, "RESULT", _result)
@@ -146,8 +147,8 @@ def _output(parser: argparse.ArgumentParser, required: bool = True) -> None:
     add("--overwrite", action="store_true", help="replace an earlier result at OUT")
 
 
-def _unused_output(parser: argparse.ArgumentParser) -> None:
-    """So that a line for learn can be planned by changing one word."""
+def _optional_output(parser: argparse.ArgumentParser) -> None:
+    """Plan ignores it, so that a line for learn can be planned by changing one word."""
     _output(parser, required=False)
 
 
@@ -163,6 +164,24 @@ def _method(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="one of the method's own options, such as threshold=0.1; may be repeated",
     )
+
+
+def _comparing(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("comparing")
+    group.add_argument(
+        "--by",
+        required=True,
+        metavar="NAME",
+        help="the coordinate, variable or column that has the groups, such as time.season",
+    )
+    group.add_argument(
+        "--level",
+        type=values.p_value,
+        default=0.05,
+        metavar="P",
+        help="the largest p-value to list in OUT and --json; 1 lists all (default: 0.05)",
+    )
+    add_flags(group, ["method"])
 
 
 def _adding(parser: argparse.ArgumentParser) -> None:

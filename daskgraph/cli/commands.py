@@ -8,8 +8,9 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from daskgraph import api, solvers
+from daskgraph.api.comparing import compare as compare_groups
 from daskgraph.api.filling import check_apart, fill_to
-from daskgraph.cli import reports
+from daskgraph.cli import comparisons, reports
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.flags import options_in
 from daskgraph.cli.log import logger
@@ -23,7 +24,7 @@ from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.sources.selection import select_labels, select_part
-from daskgraph.storage.atomic import write_output
+from daskgraph.storage.atomic import check_file_output, write_output
 from daskgraph.storage.envelope import check_output, saved_kind
 from daskgraph.storage.location import Location
 from daskgraph.storage.revisions import job_for
@@ -110,6 +111,25 @@ def fill(args: Namespace) -> Report:
     )
     logger.info("Saved %s after %.1f s.", output, time.monotonic() - started)
     return reports.of_fill(model, counts, output)
+
+
+def compare(args: Namespace) -> Report:
+    """Test whether the graphs differ between groups of samples, and in which pairs."""
+    output = _location(args.output, args) if args.output else None
+    if output:
+        if _suffix(output) != "csv":
+            raise InputError(f"{output} would be a table of pairs in CSV. End it in .csv.")
+        sources = [at for path in args.sources for at in _location(path, args).expand()]
+        check_apart([output], sources, "comparison")
+        check_file_output(output, args.overwrite)
+    source, how = _source(args), _options(args)
+    by_mode = compute(args, lambda: compare_groups(source, args.by, **how))
+    text, facts = comparisons.report(by_mode, args.level)
+    if output:
+        write_output(output, comparisons.csv_bytes(by_mode, args.level), args.overwrite)
+        logger.info("Saved %s.", output)
+        facts["output"] = str(output)
+    return Report(text, facts)
 
 
 def show(args: Namespace) -> Report:
@@ -209,7 +229,8 @@ def _source(
         return saved
     if not args.select and not part:
         return paths
-    source = open_data(paths, Options(**options_in(args), storage_options=args.storage_options))
+    how: dict[str, Any] = options_in(args) | {"by": getattr(args, "by", None)}
+    source = open_data(paths, Options(**how, storage_options=args.storage_options))
     for selection in args.select:
         source = select_labels(source, *selection)
     return select_part(source, args.sample_dims, *part) if part else source

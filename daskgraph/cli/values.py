@@ -58,3 +58,10 @@ def json_object(text: str) -> dict[str, Any]:
             return found
     # The text is not quoted back, since it may hold a secret.
     raise ArgumentTypeError("""it is not a JSON object, such as '{"anon": true}'""")
+
+
+def p_value(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not a p-value from 0 to 1, such as 0.05")

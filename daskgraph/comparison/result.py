@@ -1,20 +1,25 @@
 """What `compare` returns for one mode."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from daskgraph.comparison.effects import Pairs, as_matrix
 from daskgraph.comparison.shuffles import LEVEL
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import as_text, square
+from daskgraph.plotting import changes
 from daskgraph.results import export
 from daskgraph.sparse_matrices import lazy_dense
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PAIRS_SHOWN = 5
 
@@ -72,9 +77,7 @@ class Comparison:
             each group. `change` is the second group's strength less the first's. With more than two
             groups, it is the highest less the lowest.
         """
-        if not 0 <= level <= 1:
-            raise InputError(f"level={level!r} must be a p-value from 0 to 1, such as 0.05.")
-        chosen = np.flatnonzero(self._p_values <= level)
+        chosen = np.flatnonzero(self._differs(level))
         ends, strengths = tuple(end[chosen] for end in self._pairs), self._strengths[:, chosen]
         marks = _sparse(np.ones(len(chosen)), ends, len(self.p_values))
         table = export.edge_list(self.p_values.copy(data=lazy_dense(marks)), None)
@@ -88,11 +91,59 @@ class Comparison:
         order = np.lexsort([-table["change"].abs(), table["p_value"]])
         return table.iloc[order].reset_index(drop=True)
 
+    def plot(
+        self,
+        x: str | ArrayLike | None = None,
+        y: str | ArrayLike | None = None,
+        *,
+        groups: Sequence[Hashable] | None = None,
+        level: float = LEVEL,
+        labels: bool | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the network, and mark the pairs that rose in orange and those that fell in blue.
+
+        A mark's width shows the size of the change. The other strong pairs are grey.
+
+        Parameters
+        ----------
+        x, y, labels, ax
+            See `FactorGraph.plot_network`.
+        groups : pair of labels, optional
+            The change is from the first of these groups to the second. Without them, three groups
+            or more have no direction, and all marks are purple. The p-values remain those of all
+            the groups together.
+        level : float, default 0.05
+            The largest p-value to mark.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        shown, differs = list(enumerate(self._groups)), self._differs(level)
+        if groups is not None:
+            known = self.strengths.indexes[self.strengths.dims[0]]
+            rows = known.get_indexer(pd.Index(list(groups), tupleize_cols=False))
+            if len(rows) != 2 or rows.min() < 0 or rows[0] == rows[1]:
+                raise InputError(f"groups={groups!r} must be two of: {listing(self._groups)}.")
+            shown = [shown[row] for row in rows]
+        tested = np.count_nonzero(~np.isnan(self._p_values))
+        verdict = f"p = {self.p_value:.2g}, with {differs.sum():,} of {tested:,} pairs marked"
+        results = self._pairs, self._strengths, differs, shown, verdict if tested else "not tested"
+        return changes.draw(self.p_values, *results, x=x, y=y, labels=labels, ax=ax)
+
+    def _differs(self, level: float) -> np.ndarray:
+        if not 0 <= level <= 1:
+            raise InputError(f"level={level!r} must be a p-value from 0 to 1, such as 0.05.")
+        return self._p_values <= level
+
     @property
     def _groups(self) -> list[str]:
-        return [as_text(value) for value in self.strengths.indexes[self.strengths.dims[0]]]
+        labels = self.strengths.indexes[self.strengths.dims[0]]
+        return [as_text(label).removesuffix(" 00:00:00") for label in labels]
 
-    def _answer(self) -> list[str]:
+    def _answer(self, lister: str) -> list[str]:
         if np.isnan(self.p_value):
             return ["Not tested."]
         table, tested = self.to_pandas(), np.count_nonzero(~np.isnan(self._p_values))
@@ -108,11 +159,14 @@ class Comparison:
             span = " to ".join(f"{strengths[name]:.3f} in {name}" for name in shown)
             ends = " - ".join(as_text(pair[end]) for end in ("source", "target"))
             lines.append(f"  {ends}: from {span} (p = {pair['p_value']:.2g})")
-        return lines + ["  to_pandas() lists them all."] * (len(table) > _PAIRS_SHOWN)
+        return lines + [f"  {lister} lists them all."] * (len(table) > _PAIRS_SHOWN)
+
+    def _summary(self, lister: str, reword: Callable[[str], str] = str) -> str:
+        title = f"Comparison of {self.mode} by {self.strengths.dims[0]}: {listing(self._groups)}"
+        return "\n  ".join([title, *self._answer(lister), *map(reword, self.notes)])
 
     def __repr__(self) -> str:
-        title = f"Comparison of {self.mode} by {self.strengths.dims[0]}: {listing(self._groups)}"
-        return "\n  ".join([title, *self._answer(), *self.notes])
+        return self._summary("to_pandas()")
 
 
 def labelled(

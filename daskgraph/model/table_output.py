@@ -7,12 +7,12 @@ from pathlib import PurePosixPath
 import pandas as pd
 import xarray as xr
 
-from daskgraph.errors import InputError, OutputExistsError, require
+from daskgraph.errors import InputError, require
 from daskgraph.runtime.limits import check_fits
 from daskgraph.sources.files import Kind, suffix_kind
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.tables.keys import COLUMN
-from daskgraph.storage.atomic import check_writable, write_output
+from daskgraph.storage.atomic import check_file_output, write_output
 from daskgraph.storage.location import Location
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
@@ -35,11 +35,7 @@ def check(location: Location, source: Source, overwrite: bool) -> None:
         require("pyarrow", "parquet", "Writing Parquet")
     needed = _BYTES_PER_VALUE * source.nbytes // source.dtype.itemsize
     check_fits("A table of so many values", needed, "End the output in .zarr.")
-    with location.faults("look at"):
-        if location.exists() and not overwrite:
-            raise OutputExistsError(f"{location} exists. Pass overwrite=True to replace it.")
-    if location.is_local:
-        check_writable(Location(location.url.rpartition("/")[0] or "/"))
+    check_file_output(location, overwrite)
 
 
 def write(

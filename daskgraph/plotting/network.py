@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,8 @@ MANY = 10_000  # nodes or edges, beyond which only their pattern can be seen
 BOW = 0.08  # how far the middle of an arc lies from its chord, as a share of the chord
 INK = "#1b2a41"
 
+Ends = tuple[np.ndarray, np.ndarray]
+
 
 def draw(
     adjacency: xr.DataArray,
@@ -38,6 +41,24 @@ def draw(
     ax: "Axes | None",
     colorbar: bool,
 ) -> "Axes":
+    def draw_edges(ax: "Axes", curves: np.ndarray, ends: Ends) -> None:
+        _draw_edges(ax, curves, ends, adjacency, stability, colorbar)
+
+    title = heat_map.title(adjacency, found)
+    return draw_network(adjacency, title, draw_edges, x=x, y=y, labels=labels, ax=ax)
+
+
+def draw_network(
+    adjacency: xr.DataArray,
+    title: str,
+    draw_edges: Callable[["Axes", np.ndarray, Ends], None],
+    *,
+    x: Any,
+    y: Any,
+    labels: bool | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Place and draw the nodes. `draw_edges` gets the curve and the two nodes of each edge."""
     if x is None and y is None:
         x, y = _stacked_axes(adjacency)
     if (x is None) != (y is None):
@@ -56,11 +77,11 @@ def draw(
         curves = _arcs(curves)
     if isinstance(x, str) and x.lower() in ("lon", "longitude"):
         _take_the_short_way(curves)
-    _draw_edges(ax, curves, ends, adjacency, stability, colorbar)
+    draw_edges(ax, curves, ends)
     points = points[placed]
     _set_up_axes(ax, points, adjacency, x, y)
     note = "" if placed.all() else _left_out(adjacency, ~placed, int((~shown).sum()))
-    ax.set_title(heat_map.title(adjacency, found) + note)
+    ax.set_title(title + note)
     named = len(points) <= MOST_NAMED if labels is None else labels
     names = list(itertools.compress(short_names(adjacency), placed)) if named else []
     roomy = x is not None or len(points) <= FEW
@@ -121,7 +142,7 @@ def _arcs(segments: np.ndarray) -> np.ndarray:
     return start + along * step + 4 * BOW * along * (1 - along) * step[..., ::-1] * (-1, 1)
 
 
-def _widest(n_nodes: int) -> float:
+def widest(n_nodes: int) -> float:
     """The heaviest edge's width in points, which leaves room between the edges of a full map."""
     return float(np.clip(60 / math.sqrt(n_nodes), min(0.6, 110 / math.sqrt(n_nodes)), 3))
 
@@ -129,7 +150,7 @@ def _widest(n_nodes: int) -> float:
 def _draw_edges(
     ax: "Axes",
     curves: np.ndarray,
-    ends: tuple[np.ndarray, np.ndarray],
+    ends: Ends,
     adjacency: xr.DataArray,
     stability: xr.DataArray | None,
     colorbar: bool,
@@ -145,7 +166,7 @@ def _draw_edges(
         array=shades[order],
         cmap=heat_map.edge_colors(),
         clim=(0, 1),
-        linewidths=_widest(len(adjacency)) * (thinnest + (1 - thinnest) * weights[order]),
+        linewidths=widest(len(adjacency)) * (thinnest + (1 - thinnest) * weights[order]),
         capstyle="round",
         snap=False,  # lines moved onto whole pixels would show bands that are not in the weights
         rasterized=len(curves) > MANY,  # or a PDF would take minutes to open

@@ -32,7 +32,7 @@ def edge_list(adjacency: xr.DataArray, stability: xr.DataArray | None) -> pd.Dat
 def csv_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None) -> bytes:
     edges = edge_list(adjacency, stability)
     if _index(adjacency).dtype.kind not in "iuf":
-        names = np.array([_defuse(name) for name in node_names(adjacency)], object)
+        names = np.array([defuse(name) for name in node_names(adjacency)], object)
         sources, targets = edge_ends(adjacency)
         edges = edges.assign(source=names[sources], target=names[targets])
     # Text is quoted, or a spreadsheet that splits at semicolons would find formulas inside it.
@@ -99,7 +99,7 @@ def _node_attributes(adjacency: xr.DataArray) -> dict[Hashable, pd.Index]:
     }
 
 
-def _defuse(text: str) -> str:
+def defuse(text: str) -> str:
     """Mark as text what a spreadsheet would run as a formula."""
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 

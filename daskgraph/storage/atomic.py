@@ -125,6 +125,15 @@ def check_writable(folder: Location, deleting: bool = False) -> None:
         retrying((folder / PROBE).remove)
 
 
+def check_file_output(location: Location, overwrite: bool) -> None:
+    """Find out before a long pass whether `write_output` would refuse."""
+    with location.faults("look at"):
+        if location.exists() and not overwrite:
+            raise OutputExistsError(f"{location} exists. Pass overwrite=True to replace it.")
+    if location.is_local:
+        check_writable(Location(location.url.rpartition("/")[0] or "/"))
+
+
 def _sibling(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{suffix}")
 
