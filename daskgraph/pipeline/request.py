@@ -98,6 +98,9 @@ def room_of(options: Options) -> int:
 
 def open_data(data: object, options: Options) -> Source:
     by = list(options.by) if isinstance(options.by, Mapping) else [options.by]
+    # Work that has the year, the month and the day as three dimensions is continued with them.
+    earlier = Begun.of(options).work if options.add_to is None else options.add_to.provenance
+    names = [] if options.sample_dims is REQUIRED else as_names(options.sample_dims)
     return open_source(
         data,
         variable=options.variable,
@@ -106,6 +109,7 @@ def open_data(data: object, options: Options) -> Source:
         labelling=[*by, options.independent],
         budget=room_of(options),
         missing=options.missing,
+        joins_dates=len(names) < 2 or set(map(str, names)) != set(earlier.get("sample_dims", ())),
     )
 
 

@@ -28,9 +28,12 @@ def sizes_to_solve(statistics: Statistics, options: Options) -> dict[Hashable, i
     def named(dims: Dims) -> list[Hashable]:
         return list(find_dims(dims, scope.dims)) if scope.dims else as_names(dims)
 
-    samples = (
-        settings.sample_dims if options.sample_dims is REQUIRED else named(options.sample_dims)
+    given = (
+        settings.sample_dims if options.sample_dims is REQUIRED else as_names(options.sample_dims)
     )
+    is_joined = len(given) > 1 and settings.sample_dims in [("time",), ("date",)]
+    is_joined &= all(isinstance(name, str) and name not in scope.dims for name in given)
+    samples = settings.sample_dims if is_joined else named(given)  # as a table's year and month are
     for name, conflicts in [
         ("sample_dims", set(samples) != set(settings.sample_dims)),
         ("stack", bool(options.stack) and plain(options.stack) != plain(settings.stack)),

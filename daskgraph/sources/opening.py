@@ -41,6 +41,7 @@ def open_source(
     labelling: Sequence[Any] = (),
     budget: int | None = None,
     missing: Missing = None,
+    joins_dates: bool = True,
 ) -> Source:
     """Open any source. Only tables and CF's station layouts are read, if they fit the `budget`.
 
@@ -53,7 +54,7 @@ def open_source(
     variable = _checked(variable, source)
     budget = budget or memory_per_task()
     choice = Choice(variable, as_names(sample_dims), names, budget, marks_in(missing))
-    opened = _open(source, choice, storage_options)
+    opened = _open(source, replace(choice, joins_dates=joins_dates), storage_options)
     is_list = isinstance(variable, list)
     return replace(opened, name=list(map(str, choice.variables))) if is_list else opened
 

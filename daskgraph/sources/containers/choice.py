@@ -32,6 +32,7 @@ class Choice:
     budget: int  # the bytes of a table that may be held in memory
     missing: tuple[Mark, ...] = ()  # as `marks_in` returns them
     among_files: bool = False  # other files may hold the variables that this one lacks
+    joins_dates: bool = True  # whether parts of a date that `samples` lists become one dimension
 
     @property
     def missing_words(self) -> tuple[str, ...]:

@@ -98,7 +98,7 @@ def _joined_date(
     listed = {find_column(name, rest.columns): name for name in names}
     dim: Hashable = TIME
     if len(set(listed) & set(parts.values())) > 1:
-        parts = {part: at for part, at in parts.items() if at in listed}
+        parts = {part: at for part, at in parts.items() if at in listed and choice.joins_dates}
         if find_column(TIME, without(rest, parts.values()).columns) is not None:
             dim = "date"
     elif "clock" in parts and parts["clock"] in listed:
