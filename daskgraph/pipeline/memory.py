@@ -131,8 +131,11 @@ def _ways_to_read(request: Request) -> list[Request]:
 def _with_smaller_slabs(request: Request) -> Request | None:
     """Shrink the slabs until every step has room for what else it holds, if that can be done."""
     with contextlib.suppress(LimitError):
-        while peak_bytes(planned_steps(request)) > request.stream.room:
-            request = request.with_stream(budget=request.stream.budget * 3 // 4)
+        while (excess := peak_bytes(planned_steps(request)) - request.stream.room) > 0:
+            budget = request.stream.budget
+            request = request.with_stream(
+                budget=budget - min(excess + budget // 32, budget // 4) - 1
+            )
         return request
     return None
 

@@ -59,7 +59,7 @@ def _memory_and_threads() -> list[tuple[int, int]]:
     memory = options.get("memory_limit", options.get("memory"))  # the second in dask-jobqueue
     threads = options.get("nthreads") or options.get("cores")
     with suppress(TypeError, ValueError):  # such as "auto"
-        if threads and (size := parse_bytes(memory)) > 1:
+        if threads and memory and (size := parse_bytes(memory)) > 1:
             processes = options.get("processes") or 1
             return [(size // processes, max(threads // processes, 1))]
     return []

@@ -37,7 +37,9 @@ def test_slow_changes_that_are_the_signal_are_kept():
     values = slow @ expm(0.6 * path(16)) + rng.normal(0, 0.6, slow.shape)
     graph, steps = learn(values, clean=True)
     assert steps == []
-    assert f1_of_path(graph) > f1_of_path(learn(values, clean=["memory"])[0]) + 0.1
+    assert f1_of_path(graph) == 1
+    mended = learn(values, clean=["memory"])[0].diagnostics
+    assert graph.diagnostics.reproducibility > mended.reproducibility + 0.1
 
 
 def test_heavy_tails_that_are_the_signal_are_kept():

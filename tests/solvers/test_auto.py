@@ -311,10 +311,12 @@ def test_a_reference_that_is_not_quite_the_mean_leaves_the_edges():
     assert f1(graph, solve_factor(covariance, n_samples=2e4).adjacency) >= 0.95
 
 
-def test_a_strong_driver_that_moves_all_nodes_one_way_is_reported():
+def test_a_driver_that_changes_no_edge_is_no_flaw():
     graph, loadings = synthetic.geometric(30, seed=0), np.random.default_rng(0).uniform(1, 2, 30)
     covariance = sampled(unit_heat(graph) + np.outer(loadings, loadings), 1e5)
-    assert "drivers" in solve_factor(covariance, n_samples=1e5).diagnostics.flaws
+    solution = solve_factor(covariance, n_samples=1e5)
+    np.testing.assert_array_equal(solution.adjacency > 0, graph > 0)
+    assert solution.diagnostics.flaws == ()
 
 
 def test_scores_make_up_for_the_noise_at_a_node():

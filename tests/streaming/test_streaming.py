@@ -137,7 +137,8 @@ def test_memory_stays_within_the_plan(layouts, layout, form):
     assert plan.peak_memory <= plan.memory_limit < plan.nbytes / 3
     # Beside the one task, the scheduler holds the graph and the partials that await merging.
     allowed = plan.peak_memory + (4e6 if form in DERIVED else 1e6)
-    assert plan.peak_memory / 3 < reading < allowed + plan.search_memory * 2 / SEARCH_COPIES
+    probe = plan.search_memory / SEARCH_COPIES  # whose parts are joined in a merge, and then again
+    assert plan.peak_memory / 3 < reading < allowed + 3 * probe
     assert whole < plan.search_memory
 
 

@@ -256,7 +256,6 @@ def test_a_table_that_is_read_in_pieces_is_read_alike(tmp_path):
         check(tmp_path / "a.parquet", values, "abcd", **options)
 
 
-@pytest.mark.filterwarnings("ignore:column. No edge is significant")
 def test_sums_that_have_the_parts_of_a_date_as_dimensions_go_on_growing():
     days, parts = pd.date_range("2020", periods=730), ["year", "month", "day"]
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(730, 3)), columns=list("abc"))
@@ -267,4 +266,4 @@ def test_sums_that_have_the_parts_of_a_date_as_dimensions_go_on_growing():
     np.testing.assert_allclose(both["column"], table.cov(ddof=0))
     joined = dg.mode_covariances(dated, sample_dims=parts)
     assert joined.provenance["sample_dims"] == ["time"]
-    assert dg.learn(joined, sample_dims=parts, method="log")["column"].n_nodes == 3
+    assert dg.plan(joined, sample_dims=parts).sizes == {"column": 3}
