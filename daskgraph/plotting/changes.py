@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from daskgraph.plotting import heat_map, network
+from daskgraph.plotting.canvas import Canvas, Ends
 from daskgraph.plotting.names_and_edges import shorten
-from daskgraph.plotting.network import Ends
 from daskgraph.solvers.log import INDIRECT
 from daskgraph.sparse_matrices import lazy_dense
 
@@ -40,8 +40,8 @@ def draw(
     marked = csr_array((change * differs, pairs), (size, size))
     largest = np.abs(change[differs]).max(initial=0) or 1
 
-    def draw_edges(ax: "Axes", curves: np.ndarray, ends: Ends) -> None:
-        changes = marked[ends] / largest if len(curves) else np.empty(0)
+    def draw_edges(canvas: Canvas, ends: Ends) -> None:
+        changes = marked[ends] / largest if len(ends[0]) else np.empty(0)
         widths = network.widest(size) * np.where(changes == 0, 0.3, 0.4 + 0.8 * np.abs(changes))
         kinds: list[Any] = [(changes == 0, UNMARKED, "solid", "no difference found")]
         if len(shown) == 2:
@@ -52,11 +52,13 @@ def draw(
         else:
             kinds += [(changes != 0, DIFFERS, "solid", "differs")]
         for chosen, color, style, label in kinds:
-            _add_lines(
-                ax, curves[chosen], widths[chosen], color=color, linestyle=style, label=label
-            )
+            if chosen.any():
+                look = {"color": color, "linestyle": style, "label": label}
+                canvas.lines((ends[0][chosen], ends[1][chosen]), linewidths=widths[chosen], **look)
         if differs.any():
-            key = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, reverse=True)
+            key = canvas.ax.legend(
+                loc="upper left", bbox_to_anchor=(1, 1), frameon=False, reverse=True
+            )
             for line in key.get_lines():
                 line.set_linewidth(2)
 
@@ -73,13 +75,3 @@ def _stand_out(strengths: np.ndarray, pairs: Ends, size: int) -> np.ndarray:
     for end in pairs:
         np.maximum.at(strongest, end, strengths)
     return strengths > INDIRECT * np.minimum(strongest[pairs[0]], strongest[pairs[1]])
-
-
-def _add_lines(ax: "Axes", curves: Any, widths: np.ndarray, **style: Any) -> None:
-    from matplotlib.collections import LineCollection
-
-    if len(curves):
-        lines = LineCollection(
-            curves, linewidths=widths, snap=False, rasterized=len(curves) > network.MANY, **style
-        )
-        ax.add_collection(lines, autolim=False)

@@ -6,28 +6,19 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from daskgraph.errors import InputError, unknown_name
-from daskgraph.labels import labels_along, rows_of_nodes
 from daskgraph.plotting import heat_map
-from daskgraph.plotting.layout import layout
+from daskgraph.plotting.canvas import MANY, MOST_NAMED, Canvas, Ends, place_nodes
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, short_names
 from daskgraph.solvers import Diagnostics
-from daskgraph.sparse_matrices import as_sparse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FEW = 20  # nodes, which leave room for larger names
-MOST_NAMED = 80
 LONGEST_INSIDE = 3  # characters of a name that fit inside its node
-MANY = 10_000  # nodes or edges, beyond which only their pattern can be seen
-BOW = 0.08  # how far the middle of an arc lies from its chord, as a share of the chord
 INK = "#1b2a41"
-
-Ends = tuple[np.ndarray, np.ndarray]
 
 
 def draw(
@@ -41,8 +32,8 @@ def draw(
     ax: "Axes | None",
     colorbar: bool,
 ) -> "Axes":
-    def draw_edges(ax: "Axes", curves: np.ndarray, ends: Ends) -> None:
-        _draw_edges(ax, curves, ends, adjacency, stability, colorbar)
+    def draw_edges(canvas: Canvas, ends: Ends) -> None:
+        _draw_edges(canvas, ends, adjacency, stability, colorbar)
 
     title = heat_map.title(adjacency, found)
     return draw_network(adjacency, title, draw_edges, x=x, y=y, labels=labels, ax=ax)
@@ -51,95 +42,35 @@ def draw(
 def draw_network(
     adjacency: xr.DataArray,
     title: str,
-    draw_edges: Callable[["Axes", np.ndarray, Ends], None],
+    draw_edges: Callable[[Canvas, Ends], None],
     *,
     x: Any,
     y: Any,
     labels: bool | None,
     ax: "Axes | None",
 ) -> "Axes":
-    """Place and draw the nodes. `draw_edges` gets the curve and the two nodes of each edge."""
-    if x is None and y is None:
-        x, y = _stacked_axes(adjacency)
-    if (x is None) != (y is None):
-        raise InputError("Give both x and y, or neither to let the graph place its nodes.")
-    points = layout(as_sparse(adjacency)) if x is None else _points(adjacency, x, y)
-    placed = np.isfinite(points).all(axis=1)
-    if not placed.any():
-        raise InputError("No node has both an x and a y. Without x and y, the graph places them.")
-    if ax is None:
-        ax = heat_map.pyplot().subplots(figsize=(7.2, 6), layout="constrained")[1]
+    """Place and draw the nodes. `draw_edges` gets the two nodes of each edge that has a place."""
+    canvas = place_nodes(adjacency, x, y, ax)
+    ax, placed = canvas.ax, canvas.positions.placed
     sources, targets = edge_ends(adjacency)
     shown = placed[sources] & placed[targets]
-    ends = sources[shown], targets[shown]
-    curves = np.stack([points[ends[0]], points[ends[1]]], axis=1)
-    if x is None and len(curves) <= MANY:
-        curves = _arcs(curves)
-    if isinstance(x, str) and x.lower() in ("lon", "longitude"):
-        _take_the_short_way(curves)
-    draw_edges(ax, curves, ends)
-    points = points[placed]
-    _set_up_axes(ax, points, adjacency, x, y)
+    draw_edges(canvas, (sources[shown], targets[shown]))
     note = "" if placed.all() else _left_out(adjacency, ~placed, int((~shown).sum()))
     ax.set_title(title + note)
-    named = len(points) <= MOST_NAMED if labels is None else labels
-    names = list(itertools.compress(short_names(adjacency), placed)) if named else []
-    roomy = x is not None or len(points) <= FEW
+    visible = np.isfinite(canvas.points[:, 0])
+    points = canvas.points[visible]
+    named = placed.sum() <= MOST_NAMED if labels is None else labels
+    names = list(itertools.compress(short_names(adjacency), visible)) if named else []
+    roomy = not canvas.by_graph or len(points) <= FEW
     if roomy and names and max(map(len, names)) <= LONGEST_INSIDE:
         _draw_named_nodes(ax, points, names)
         return ax
-    if len(points) <= MANY:  # more would hide the edges
+    if 0 < len(points) <= MANY:  # more would hide the edges
         area = min(22, 3000 / len(points))
         ax.scatter(points[:, 0], points[:, 1], area, INK, ec="white", lw=area / 40, zorder=3)
     if names:
         _name_beside(ax, points, names)
     return ax
-
-
-def _stacked_axes(adjacency: xr.DataArray) -> tuple[Any, Any]:
-    """The coordinates that place the cells of a stacked map, or None and None."""
-    index = adjacency.get_index(adjacency.dims[0])
-    if not isinstance(index, pd.MultiIndex) or index.nlevels != 2:
-        return None, None
-    along = labels_along(adjacency.coords, adjacency.dims[0])
-    numeric = {str(name).lower(): name for name in along if along[name].dtype.kind in "iuf"}
-    y, x = index.names
-    for east, north in [("lon", "lat"), ("longitude", "latitude"), ("x", "y")]:
-        if east in numeric and north in numeric:
-            x, y = numeric[east], numeric[north]
-            break
-    return (x, y) if {x, y} <= set(numeric.values()) else (None, None)
-
-
-def _points(adjacency: xr.DataArray, x: Any, y: Any) -> np.ndarray:
-    return np.column_stack([_places(adjacency, "x", x), _places(adjacency, "y", y)])
-
-
-def _places(adjacency: xr.DataArray, axis: str, given: Any) -> np.ndarray:
-    if isinstance(given, str):
-        coords = labels_along(adjacency.coords, adjacency.dims[0])
-        if given not in coords:
-            raise unknown_name("coordinate", given, coords)
-        axis, given = f"{axis}={given!r}", coords[given]
-    values = np.ma.atleast_1d(np.ma.asarray(given))[rows_of_nodes(given, adjacency, axis)]
-    if values.shape != (len(adjacency),) or values.dtype.kind not in "iuf":
-        raise InputError(
-            f"{axis} holds {values.dtype} of shape {values.shape}. Give a number for each of the "
-            f"{len(adjacency)} nodes, or the name of a coordinate that has them."
-        )
-    return np.ma.filled(values.astype(float), np.nan)
-
-
-def _take_the_short_way(segments: np.ndarray) -> None:
-    """Let an edge that crosses the seam of a world map leave the map, and not span it."""
-    segments[:, 1, 0] -= 360 * np.round((segments[:, 1, 0] - segments[:, 0, 0]) / 360)
-
-
-def _arcs(segments: np.ndarray) -> np.ndarray:
-    """Bow the edges a little, or one that skips a node of a chain would hide behind the others."""
-    start, step = segments[:, :1], np.diff(segments, axis=1)
-    along = np.linspace(0, 1, 13)[:, None]
-    return start + along * step + 4 * BOW * along * (1 - along) * step[..., ::-1] * (-1, 1)
 
 
 def widest(n_nodes: int) -> float:
@@ -148,56 +79,27 @@ def widest(n_nodes: int) -> float:
 
 
 def _draw_edges(
-    ax: "Axes",
-    curves: np.ndarray,
+    canvas: Canvas,
     ends: Ends,
     adjacency: xr.DataArray,
     stability: xr.DataArray | None,
     colorbar: bool,
 ) -> None:
-    from matplotlib.collections import LineCollection
-
     weights = at_edges(adjacency, ends)
     shades = weights if stability is None else at_edges(stability, ends)
     order = np.argsort(shades)  # the darkest on top
-    thinnest = 0.5 if len(curves) > MANY else 0.15
-    lines = LineCollection(
-        curves[order],  # type: ignore[arg-type]
+    thinnest = 0.5 if len(weights) > MANY else 0.15
+    lines = canvas.lines(
+        (ends[0][order], ends[1][order]),
         array=shades[order],
         cmap=heat_map.edge_colors(),
         clim=(0, 1),
         linewidths=widest(len(adjacency)) * (thinnest + (1 - thinnest) * weights[order]),
         capstyle="round",
-        snap=False,  # lines moved onto whole pixels would show bands that are not in the weights
-        rasterized=len(curves) > MANY,  # or a PDF would take minutes to open
     )
-    ax.add_collection(lines, autolim=False)
     if colorbar:
         label = "weight" if stability is None else "stability"
-        ax.figure.colorbar(lines, ax.inset_axes((1.03, 0.2, 0.025, 0.6)), label=label)
-
-
-def _set_up_axes(ax: "Axes", points: np.ndarray, adjacency: xr.DataArray, x: Any, y: Any) -> None:
-    ax.update_datalim(points)
-    ax.autoscale_view()
-    ax.margins(0.1 if len(points) <= MOST_NAMED else 0.02)
-    if x is None:
-        ax.set_aspect("equal", adjustable="datalim")
-        ax.set_axis_off()
-        return
-    ax.locator_params(nbins=6)  # long labels, such as -0.075, would run together
-    if isinstance(x, str):
-        ax.set_xlabel(heat_map.axis_label(adjacency, x))
-    if isinstance(y, str):
-        ax.set_ylabel(heat_map.axis_label(adjacency, y))
-    if not (ax.get_xlabel() or ax.get_ylabel()):
-        ax.set_axis_off()
-    width, height = np.ptp(points, axis=0)
-    is_map = isinstance(y, str) and y.lower() in ("lat", "latitude")
-    # On a map, a degree of longitude shrinks towards the poles.
-    aspect = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.2) if is_map else 1
-    if width / 5 < height * aspect < width * 5:  # beyond that, x and y are hardly in one unit
-        ax.set_aspect(aspect)
+        canvas.ax.figure.colorbar(lines, canvas.ax.inset_axes((1.03, 0.2, 0.025, 0.6)), label=label)
 
 
 def _left_out(adjacency: xr.DataArray, lost: np.ndarray, n_edges: int) -> str:
@@ -210,7 +112,8 @@ def _draw_named_nodes(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
     ax.scatter(points[:, 0], points[:, 1], 290, "white", ec=INK, lw=0.8, zorder=3)
     for (x, y), name in zip(points, names, strict=True):
         text = heat_map.literal(name)
-        ax.text(x, y, text, color=INK, size=6.5, ha="center", va="center_baseline", zorder=4)
+        style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "clip_on": True}
+        ax.text(x, y, text, color=INK, size=6.5, zorder=4, **style)
 
 
 def _name_beside(ax: "Axes", points: np.ndarray, names: list[str]) -> None:
