@@ -19,7 +19,7 @@ def compare(source: object, by: Any, **options: Unpack[LearnOptions]) -> dict[Ha
     """Test whether each mode's graph differs between groups, and in which pairs of nodes.
 
     Each group is centred and scaled by itself, so a change of level or gain is no difference.
-    Blocks of samples are shuffled among the groups, always in the same way. Where there are too few
+    Blocks of samples are shuffled, always in the same way. Where there are too few
     blocks or members for a test, the p-values are NaN and a `DaskGraphWarning` says why.
 
     Parameters

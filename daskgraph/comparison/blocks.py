@@ -9,8 +9,8 @@ from daskgraph.streaming.batches import Indices
 from daskgraph.streaming.grouping import Grouping
 from daskgraph.streaming.timeline import Timeline
 
-# Every group has as many blocks of time as any other: a shuffle is then least upset by a group
-# whose blocks vary more. Neighbours can be merged into any of the smaller counts that divide it.
+# Every group has as many blocks of time as any other, so that a small one's spread is known as
+# well. Neighbours are merged into the smaller counts, which divide the first.
 BLOCK_COUNTS = (24, 12, 8, 6, 4)
 LEAST_SAMPLES = 5  # in a block of time
 _MOST_MEMBERS = 48  # beyond this, several share a block, since each block's sums take memory

@@ -50,63 +50,71 @@ class PairSums:
 
 @dataclass(frozen=True)
 class Effects:
-    """A row for each block that has values, in the order of the groups. A column for each pair."""
+    """How far each block's correlations lie from the pooled ones.
+
+    There is a row for each block that has values, in the order of the groups, and a column for
+    each pair. What is not known has no effect.
+    """
 
     values: Array
     groups: Indices
     blocks: Indices
     correlations: Array  # of each group, with NaN where it has none
+    pooled: Array
 
     @classmethod
     def of(
         cls, groups: Sequence[Mapping[int, PairSums]], pairs: Pairs, are_members: bool
     ) -> "Effects":
-        """Return each block's correlations, less the pooled ones."""
         rows = [(g, b) for g, own in enumerate(groups) for b in sorted(own) if own[b].squares.any()]
         group_of, block_of = np.array(rows, np.intp).reshape(-1, 2).T
         values = np.empty((len(rows), len(pairs[0])))
         correlations = np.full((len(groups), len(pairs[0])), np.nan)
+        wholes, weights = {}, np.zeros_like(correlations)
         for group in np.unique(group_of):
             own = np.flatnonzero(group_of == group)
             blocks = [groups[group][block] for block in block_of[own]]
-            whole = sum(blocks[1:], blocks[0])
-            correlations[group] = whole.correlations(pairs)
-            for row, block in zip(own, blocks, strict=True):
-                if are_members:  # each has gains of its own, and counts as much as any other
+            wholes[group] = whole = sum(blocks[1:], blocks[0])
+            correlations[group], weights[group] = whole.correlations(pairs), whole.together(pairs)
+            if are_members:  # each has gains of its own, and counts as much as any other
+                for row, block in zip(own, blocks, strict=True):
                     values[row] = block.correlations(pairs, _NO_VARIANCE * whole.variances)
-                else:
-                    pull = _pull(block, whole, correlations[group], pairs)
-                    values[row] = correlations[group] + len(blocks) * pull
+                weights[group] = np.count_nonzero(~np.isnan(values[own]), axis=0)
+                correlations[group] = _ratio(np.nansum(values[own], axis=0), weights[group])
+        weights[np.isnan(correlations)] = 0
+        pooled = np.nan_to_num(_ratio(np.nansum(weights * correlations, 0), weights.sum(axis=0)))
+        is_unknown, sizes = np.isnan(correlations.sum(axis=0)), np.bincount(group_of)
+        for effect, (group, number) in zip(values, rows, strict=True):
             if are_members:
-                correlations[group] = _mean_of_known(values[own])
-        return cls(values, group_of, block_of, correlations)
+                effect -= pooled
+            else:
+                effect[:] = sizes[group] * _pull(
+                    groups[group][number], wholes[group], pooled, pairs
+                )
+            effect[is_unknown | np.isnan(effect)] = 0
+        return cls(values, group_of, block_of, correlations, pooled)
 
     @property
     def is_known(self) -> np.ndarray:
         """Mark the pairs that have a correlation in every group."""
         return ~np.isnan(self.correlations.sum(axis=0))
 
-    def centre(self) -> Array:
-        """Subtract the pooled correlations in place, and return them. Unknowns have no effect."""
-        pooled, is_known = _mean_of_known(self.values), self.is_known
-        for row in self.values:
-            row[:] = np.where(is_known, np.nan_to_num(row - pooled), 0)
-        return np.nan_to_num(pooled)
+
+def _ratio(totals: Array, counts: Array) -> Array:
+    return totals / np.where(counts > 0, counts, np.nan)
 
 
-def _mean_of_known(values: Array) -> Array:
-    count = sum(~np.isnan(row) for row in values)
-    return sum(map(np.nan_to_num, values)) / np.where(count > 0, count, np.nan)
+def _pull(block: PairSums, whole: PairSums, pooled: Array, pairs: Pairs) -> Array:
+    """How far a block moves its group from the pooled correlations, by products and variances.
 
-
-def _pull(block: PairSums, whole: PairSums, correlations: Array, pairs: Pairs) -> Array:
-    """How far a block moves its group's correlations, by its products and by its variances."""
+    Taken about the group's own, a correlation that is high by chance would also seem more certain.
+    """
     first, second = pairs
     variances = np.where(whole.variances > 0, whole.variances, np.nan)
     excess = (block.squares / variances - block.counts) / np.maximum(whole.counts, 1)
     products = block.products / np.sqrt(variances[first] * variances[second])
-    pull = (products - block.together(pairs) * correlations) / np.maximum(whole.together(pairs), 1)
-    return pull - correlations * (excess[first] + excess[second]) / 2
+    pull = _ratio(products - block.together(pairs) * pooled, whole.together(pairs))
+    return pull - pooled * (excess[first] + excess[second]) / 2
 
 
 def as_matrix(values: Array, pairs: Pairs, size: int, diagonal: float = 0.0) -> Array:

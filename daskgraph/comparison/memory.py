@@ -14,7 +14,7 @@ from daskgraph.streaming.sweep import Region, Sweep
 
 # The share of a pair's variance that may lie between blocks, where shuffling them cannot see it.
 _UNSEEN_TYPICAL, _UNSEEN_SLOWEST = 0.03, 0.1
-_CHANCE = 3  # standard errors, within which neighbouring blocks are alike by chance
+_CHANCE, _ORDERS = 2.5, 200  # a likeness counts beyond so many deviations of so many random orders
 
 
 def share_to_subtract(lag_one: Sequence[Array], lengths: Sequence[float]) -> float:
@@ -46,17 +46,15 @@ def outlasting(
     lie under fast noise.
     """
     slowest = [np.sort(np.r_[0, 0, each])[-2:] for each in lag_one]
-    for count in BLOCK_COUNTS:
-        if count > min(map(len, groups)):
-            continue
-        unseen = (
+    counts = [count for count in BLOCK_COUNTS if count <= min(map(len, groups))]
+    # The shortest blocks show their likeness best. It falls in proportion as they grow.
+    likeness = _likeness_of_neighbours([_merged(blocks, counts[0]) for blocks in groups])
+    for count in counts:
+        unseen = [
             _unseen(two, subtracted, n / count) for two, n in zip(slowest, samples, strict=True)
-        )
-        if max(unseen) > _UNSEEN_SLOWEST:
-            continue
-        merged = [_merged(blocks, count) for blocks in groups]
-        if not any(map(_neighbours_are_alike, merged)):
-            return merged
+        ]
+        if max(*unseen, 2 * likeness * count / counts[0]) <= _UNSEEN_SLOWEST:
+            return [_merged(blocks, count) for blocks in groups]
     return None
 
 
@@ -68,15 +66,26 @@ def _merged(blocks: Array, count: int) -> Array:
     return mean + np.add.reduceat(blocks - mean, starts) * count / len(blocks)
 
 
-def _neighbours_are_alike(blocks: Array) -> bool:
-    """Von Neumann's ratio, over all pairs. For blocks in a random order, its mean is exactly 1."""
-    count, spread = len(blocks), blocks.var(axis=0, ddof=1)
-    steps = np.square(np.diff(blocks, axis=0)).mean(axis=0)[spread > 0]
-    if not len(steps):
-        return False
-    likeness = 1 - np.mean(steps / (2 * spread[spread > 0]))
-    error = np.sqrt((count - 2) / (count**2 - 1) / len(steps))
-    return bool(likeness > max(_UNSEEN_SLOWEST / 2, _CHANCE * error))
+def _likeness_of_neighbours(groups: Sequence[Array]) -> float:
+    """The correlation of neighbouring blocks over all pairs, from von Neumann's ratio.
+
+    A slow change that all groups share does no harm, and is left out.
+    """
+    count, shared = len(groups[0]), sum(groups) / len(groups)
+    products = np.zeros((count, count))
+    for blocks in groups:
+        own = blocks - shared
+        own -= own.mean(axis=0)
+        norms = np.linalg.norm(own, axis=0)
+        own /= np.where(norms > 0, norms, 1)
+        products += own @ own.T
+    if not products.any():
+        return 0.0
+    orders = np.tile(np.arange(count), (_ORDERS, 1))
+    orders[1:] = np.random.default_rng(0).permuted(orders[1:], axis=1)
+    distances = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
+    likeness = 1 - distances[orders[:, 1:], orders[:, :-1]].sum(axis=1) / (2 * products.trace())
+    return float(likeness[0]) if likeness[0] > _CHANCE * likeness[1:].std() else 0.0
 
 
 class WithoutMemory(Summary):

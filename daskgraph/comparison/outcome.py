@@ -8,7 +8,7 @@ import numpy as np
 from daskgraph.comparison.blocks import BLOCK_COUNTS, LEAST_SAMPLES
 from daskgraph.comparison.effects import Effects, Pairs, PairSums, through_logarithm
 from daskgraph.comparison.memory import outlasting
-from daskgraph.comparison.shuffles import Design, can_be_tested, corrected_p_values
+from daskgraph.comparison.shuffles import Design, by_signs, by_trading, can_be_tested, signs_for
 from daskgraph.streaming.batches import Array, Indices
 
 
@@ -36,43 +36,47 @@ def shuffle_test(
 ) -> Outcome:
     """`size` counts the nodes if `pairs` has them all. If it is None, each pair stands alone."""
     effects = Effects.of(groups, pairs, sampling.owners is not None)
+    values, is_known = effects.values, effects.is_known
+    p_values = np.full(len(is_known), np.nan)
+    how = "No pair of nodes can be compared: both must vary in every group."
+    if is_known.any():
+        if size is not None:
+            through_logarithm(values, effects.pooled, pairs, size)
+        values = values if is_known.all() else values[:, is_known]
+        if sampling.owners is None:
+            p_values[is_known], how = _of_times(values, effects.groups, sampling)
+        else:
+            design = Design.of(effects.groups, sampling.owners[effects.groups, effects.blocks])
+            p_values[is_known], how = _of_members(values, design, len(groups))
+    return Outcome(effects.correlations, p_values, how)
 
-    def untested(reason: str) -> Outcome:
-        return Outcome(effects.correlations, np.full(len(pairs[0]), np.nan), reason)
 
-    if not effects.is_known.any():
-        return untested("No pair of nodes can be compared: both must vary in every group.")
-    pooled, values = effects.centre(), effects.values
-    if size is not None:
-        through_logarithm(values, pooled, pairs, size)
-    if sampling.owners is None:
-        blocks = np.split(values, np.flatnonzero(np.diff(effects.groups)) + 1)
-        if min(map(len, blocks)) < BLOCK_COUNTS[-1]:
-            return untested(
-                f"There are too few blocks to shuffle: each group needs {BLOCK_COUNTS[-1]} that "
-                f"have values, of {LEAST_SAMPLES} samples or more. Leave out the smallest groups."
-            )
-        merged = outlasting(blocks, sampling.lag_one, sampling.samples, sampling.subtracted)
-        if merged is None:
-            return untested(
-                "There are too few blocks that outlast the data's memory. Use a longer record, or "
-                "remove trends and cycles with clean=True."
-            )
-        values = values if sum(map(len, merged)) == len(values) else np.vstack(merged)
-        design = Design.of(np.arange(len(groups)).repeat(len(merged[0])))
-        shuffled = f"{len(merged[0])} blocks of time in each group"
-    else:
-        design = Design.of(effects.groups, sampling.owners[effects.groups, effects.blocks])
-        kinds = {"whole members": len(design.between), "the groups within members": design.within}
-        shuffled = " and ".join(kind for kind, sets in kinds.items() if sets)
-    arrangements = design.arrangements()
-    if not can_be_tested(arrangements, len(groups)):
-        return untested(
+def _of_times(effects: Array, groups: Indices, sampling: Sampling) -> tuple[Array | float, str]:
+    blocks = np.split(effects, np.flatnonzero(np.diff(groups)) + 1)
+    if min(map(len, blocks)) < BLOCK_COUNTS[-1]:
+        return np.nan, (
+            f"There are too few blocks to shuffle: each group needs {BLOCK_COUNTS[-1]} that have "
+            f"values, of {LEAST_SAMPLES} samples or more. Leave out the smallest groups."
+        )
+    merged = outlasting(blocks, sampling.lag_one, sampling.samples, sampling.subtracted)
+    if merged is None:
+        return np.nan, (
+            "There are too few blocks that outlast the data's memory. Use a longer record, or "
+            "remove trends and cycles with clean=True."
+        )
+    signs = signs_for(sum(map(len, merged)))
+    how = f"Tested by {len(signs) - 1:,} shuffles of {len(merged[0])} blocks of time in each group."
+    return by_signs(merged, signs), how
+
+
+def _of_members(effects: Array, design: Design, n_groups: int) -> tuple[Array | float, str]:
+    arrangements = design.arrangements() if design.sets else None
+    if arrangements is None or not can_be_tested(arrangements, n_groups):
+        return np.nan, (
             "There are too few members to shuffle. Two groups need four members each, or six that "
             "are in both. To compare just these members, leave independent out."
         )
-    p_values = np.full(len(pooled), np.nan)
-    known = values if effects.is_known.all() else values[:, effects.is_known]
-    p_values[effects.is_known] = corrected_p_values(known, design, arrangements)
+    kinds = {"whole members": len(design.between), "the groups within members": design.within}
+    shuffled = " and ".join(kind for kind, sets in kinds.items() if sets)
     how = f"Tested by {len(arrangements) - 1:,} shuffles of {shuffled}."
-    return Outcome(effects.correlations, p_values, how)
+    return by_trading(effects, design, arrangements), how

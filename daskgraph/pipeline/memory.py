@@ -123,7 +123,12 @@ def _ways_to_read(request: Request) -> list[Request]:
     stream, groups = request.stream, len(request.stream.grouping.values)
     counts = sorted({-(-groups // 2**halvings) for halvings in range(11)}, reverse=True)
     ways = [request.with_stream(groups_a_round=count) for count in counts]
-    if stream.sample_dims and (stream.grouping.blocks <= BLOCKS or request.goal == "comparison"):
+    if request.goal == "comparison":  # which needs its many blocks, whatever they cost
+        blocks = stream.grouping.blocks
+        for count in sorted({-(-blocks // 2**halvings) for halvings in range(1, 11)}, reverse=True):
+            way = request.with_stream(groups_a_round=1, blocks_apart=True, blocks_a_round=count)
+            ways.append(way)
+    elif stream.sample_dims and stream.grouping.blocks <= BLOCKS:
         ways.append(request.with_stream(groups_a_round=1, blocks_apart=True))
     return ways
 

@@ -45,7 +45,8 @@ class Stream:
     checkpoint: Checkpoint | None = None
     stored_order: Indices | None = None  # where each moment lies in the data, if they were sorted
     groups_a_round: int = 1
-    blocks_apart: bool = False  # whether each block has a round of its own
+    blocks_apart: bool = False  # whether the blocks take turns, in rounds of their own
+    blocks_a_round: int = 1  # if they do
 
     @property
     def cell_sizes(self) -> dict[Hashable, int]:
@@ -76,6 +77,11 @@ class Stream:
         groups, step = range(len(self.grouping.values)), self.groups_a_round
         return [groups[start : start + step] for start in groups[::step]]
 
+    def _block_rounds(self) -> list[range]:
+        blocks = range(self.grouping.blocks)
+        step = self.blocks_a_round if self.blocks_apart else len(blocks)
+        return [blocks[start : start + step] for start in blocks[::step]]
+
     def only(self, groups: Collection[int]) -> "Stream":
         """The stream of these groups alone, in one round."""
         every = len(self.grouping.values)
@@ -86,7 +92,7 @@ class Stream:
 
     def workload(self, modes: Sequence[Hashable] = (), **costs: Any) -> Workload:
         """Describe a summary to the planner: the modes that it needs whole, and what it keeps."""
-        source, blocks = self.source, 1 if self.blocks_apart else self.grouping.blocks
+        source, blocks = self.source, len(self._block_rounds()[0])
         return Workload(
             shape=source.shape,
             chunks=source.chunks,
@@ -116,7 +122,7 @@ class Stream:
 
     @property
     def n_rounds(self) -> int:
-        return len(self.rounds()) * (self.grouping.blocks if self.blocks_apart else 1)
+        return len(self.rounds()) * len(self._block_rounds())
 
     def reads(self, sweeps: Sweeps) -> int:
         """How often a pass fetches each stored chunk."""
@@ -137,10 +143,11 @@ class Stream:
         return math.prod(self.source.stored_chunks(dim).fetches(cuts) for dim, cuts in pairs)
 
     def builder(
-        self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies, block: int | None = None
+        self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies, blocks: range | None = None
     ) -> PassBuilder:
-        job = Pass(summary, sweeps, anomalies, self.grouping, self.source.dims, block)
-        stream = self.keyed(anomalies.cleaning).keyed("" if block is None else f"block {block}")
+        job = Pass(summary, sweeps, anomalies, self.grouping, self.source.dims, blocks)
+        key = f"block {' '.join(map(str, blocks))}" if blocks else ""
+        stream = self.keyed(anomalies.cleaning).keyed(key)
         return PassBuilder(self.source, job, self.budget, stream.checkpoint)
 
     def lazily(self, summary: Summary, sweeps: Sweeps) -> Delayed:
@@ -159,14 +166,14 @@ class Stream:
         return totals
 
     def _fold_block_by_block(self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies) -> dict:
-        """No task has room for the sums of two blocks, so they meet here, a region at a time."""
+        """No task has room for the sums of all blocks, so they meet here, a region at a time."""
         totals: dict[int, Any] = {}
         regions = [(sweep, region) for sweep in sweeps for region in sweep.regions()]
         with show_progress(summary.name, len(regions), self.progress) as advance:
             for sweep, region in regions:
                 sums: dict[int, Any] = {}
-                for block in range(self.grouping.blocks):
-                    builder = self.builder(summary, sweeps, anomalies, block)
+                for blocks in self._block_rounds():
+                    builder = self.builder(summary, sweeps, anomalies, blocks)
                     sums |= self.run(builder.finish(builder.sums(sweep, region))[0], [], "")
                 totals = builder.job.add_regions(
                     totals, builder.job.close(sweep.number, region, sums)

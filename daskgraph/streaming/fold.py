@@ -32,7 +32,7 @@ class Pass:
     anomalies: Anomalies
     grouping: Grouping
     dims: tuple[Hashable, ...]
-    only_block: int | None = None  # the others are read only for the samples before its own
+    only_blocks: range | None = None  # the others are read only for the samples before their own
 
     def fold(self, number: int, region: Region, slabs: range, source: Any) -> Partial:
         """Fold a run of slabs. `source` is sliced for each tile, unless it lists the tiles."""
@@ -120,7 +120,7 @@ class _Folder:
 
     def add(self, label: int, batch: Array, samples: Indices, before: Array) -> None:
         group, block = divmod(label, self.job.grouping.blocks)
-        if not len(batch) or self.job.only_block not in (None, block):
+        if not len(batch) or (self.job.only_blocks and block not in self.job.only_blocks):
             return
         if self.job.grouping.is_pooled:
             label, group = block, 0

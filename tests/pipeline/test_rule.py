@@ -78,17 +78,17 @@ def assert_same(actual, expected, circumstance):
             np.testing.assert_equal(actual[name], value, err_msg=message)
 
 
-def request_of(data, options, **resources):
-    return fit_to_memory(Request.open(data, Options(**options, **resources), "graphs"))
+def request_of(data, options, goal="graphs", **resources):
+    return fit_to_memory(Request.open(data, Options(**options, **resources), goal))
 
 
-def tight_limit(data, options, most_fetches=np.inf):
+def tight_limit(data, options, most_fetches=np.inf, goal="graphs"):
     """Nearly the least memory in which all of the work can be done, and not too slowly."""
     low, high = 2**13, 2**24
     while high > 1.3 * low:
         middle, fits = int((low * high) ** 0.5), False
         with contextlib.suppress(LimitError):
-            request = request_of(data, options, memory_limit=middle)
+            request = request_of(data, options, goal, memory_limit=middle)
             plan = describe_plan(request)
             fetches = plan.chunks * sum(step.reads for step in plan.steps)
             fits = request.most_cycles == MOST_CYCLES and fetches <= most_fetches
@@ -180,6 +180,35 @@ def test_a_fill_follows_from_the_data_and_the_options(seed, tmp_path):
     stored, _ = in_watched_store(turned, chunks, tmp_path / "data.zarr")
     source = stored if seed % 2 else counted(turned, chunks)[0]
     assert_same(answer(source, memory_limit="2MB"), expected, f"as {turned.dims} in {chunks}")
+
+
+@pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
+def test_a_comparison_follows_from_the_data_and_the_options(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    case = draw_case(rng)
+    print(case)
+    options = {k: v for k, v in case.options.items() if k not in ("center", "refine", "stability")}
+    options = {"by": "stage"} | options | {"method": "local"}
+    if Options(**options).conflict(option_table.LARGE_MODE):
+        options["method"] = "auto"
+
+    def answer(source, **resources):
+        return {
+            (mode, name): getattr(comparison, name)
+            for mode, comparison in dg.compare(source, **options, **resources).items()
+            for name in ("p_values", "strengths", "notes")
+        }
+
+    expected = answer(case.data)
+    turned, chunks = draw_layout(case.data, rng)
+    stored, store = in_watched_store(turned, chunks, tmp_path / "data.zarr")
+    limit = tight_limit(stored, options, MOST_FETCHES // 4, "comparison")
+    store.most = 3
+    with contextlib.suppress(StorageError):
+        answer(stored, memory_limit=limit, checkpoint=tmp_path / "work")
+    store.most = np.inf
+    again = answer(stored, memory_limit=limit, checkpoint=tmp_path / "work")
+    assert_same(again, expected, f"as {turned.dims} in {chunks}, within {limit} bytes")
 
 
 @pytest.mark.parametrize("options", [{"by": "stage"}, {"stability": 3}], ids=["groups", "blocks"])
