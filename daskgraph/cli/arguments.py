@@ -239,6 +239,11 @@ def _exporting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=commands.FORMATS, help="the kind of file (default: by OUT's suffix)"
     )
+    parser.add_argument(
+        "--positions",
+        action="store_true",
+        help="add to a CSV each end's coordinates, and their distance",
+    )
 
 
 def _reporting(parser: argparse.ArgumentParser) -> None:

@@ -4,6 +4,7 @@ import io
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -146,9 +147,13 @@ def export(args: Namespace) -> Report:
         raise InputError(
             f"The suffix of {output} names no format. Give --format, one of: {listing(FORMATS)}."
         )
+    if args.positions and kind != "csv":
+        raise InputError(f"--positions adds columns to a CSV file. Leave it out for {kind}.")
     graph = _choose_graph(_load(args.result, FactorGraphs, args), args.mode)
     if kind in ("csv", "graphml"):
-        save = graph.to_csv if kind == "csv" else graph.to_graphml
+        save = (
+            partial(graph.to_csv, positions=args.positions) if kind == "csv" else graph.to_graphml
+        )
         save(args.output, overwrite=args.overwrite, storage_options=args.storage_options)
     else:
         write_output(output, _picture(graph, kind), args.overwrite)

@@ -8,6 +8,7 @@ from daskgraph.cli.wording import in_flags
 from daskgraph.errors import DaskGraphWarning
 from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
+from daskgraph.results import nearness
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
@@ -28,7 +29,7 @@ def of_plan(plan: Plan) -> Report:
 
 
 def in_brief(result: Result, output: Location) -> Report:
-    """A line for each mode. The warnings are in the log already."""
+    """Each mode's headline. The warnings are in the log already."""
     facts = _facts(result)
     lines = [_headline(mode) for mode in facts["modes"]]
     lines += preparation_lines(facts["provenance"])
@@ -67,7 +68,7 @@ def in_detail(result: Result | Model) -> Report:
 def graph_facts(graph: FactorGraph) -> dict[str, Any]:
     notes = dataclasses.asdict(graph.diagnostics)
     notes["warnings"] = [in_flags(message) for message in notes["warnings"]]
-    counts = {"nodes": graph.n_nodes, "edges": graph.n_edges}
+    counts = {"nodes": graph.n_nodes, "edges": graph.n_edges, "by_distance": graph.by_distance}
     return {"mode": str(graph.mode), **counts, "diagnostics": notes}
 
 
@@ -93,7 +94,8 @@ def _headline(mode: dict[str, Any]) -> str:
     verdict = "" if notes["trusted"] else ", not to be trusted"
     halves = notes["reproducibility"]
     agreement = "" if halves is None else f", reproducibility {halves:.2f}"
-    return f"{start}, {mode['edges']:,} edges, by {notes['method']}{agreement}{verdict}"
+    line = f"{start}, {mode['edges']:,} edges, by {notes['method']}{agreement}{verdict}"
+    return "\n  ".join([line, *nearness.in_words(mode["by_distance"])])
 
 
 def _as_text(value: Any) -> str:

@@ -27,13 +27,16 @@ def page(kind: str, subject: str, cards: Iterable[str], notes: Iterable[str] = (
     return _div(heading + "".join(cards), "max-width:760px;line-height:1.45;overflow-wrap:anywhere")
 
 
-def card(adjacency: xr.DataArray, found: Diagnostics, counts: str) -> str:
+def card(
+    adjacency: xr.DataArray, found: Diagnostics, counts: str, notes: Iterable[str] = ()
+) -> str:
     """A thumbnail of the adjacency, beside what it is and how far to trust it."""
     names = short_names(adjacency)
     shown = names if len(names) <= 6 else [*names[:3], "…", *names[-2:]]
     lines = [
         _div(f"<b>{_span(shorten(adjacency.dims[0], 80))}</b>&ensp;{_span(counts)}"),
         _div(_span(" · ".join(shown), MUTED)),
+        *(_div(_span(note)) for note in notes),
         _div(_span(found.reason)),
         *(_div(_span(shorten(message, 600)), WARNING) for message in found.warnings),
         f"<details><summary style='cursor:pointer;{MUTED}'>Diagnostics</summary>"

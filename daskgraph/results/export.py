@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskgraph.errors import require
-from daskgraph.labels import without_bytes
+from daskgraph.errors import InputError, require
+from daskgraph.labels import unused_name, without_bytes
 from daskgraph.plotting.names_and_edges import at_edges, edge_ends, node_names
+from daskgraph.positions import find_positions
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -20,23 +21,48 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _GRAPHML_TYPES = {"b": "boolean", "i": "long", "u": "long", "f": "double"}
 
 
-def edge_list(adjacency: xr.DataArray, stability: xr.DataArray | None) -> pd.DataFrame:
+def edge_list(
+    adjacency: xr.DataArray, stability: xr.DataArray | None, positions: bool = False
+) -> pd.DataFrame:
     labels = _index(adjacency).to_flat_index()
     edges = _edges(adjacency, stability)
     ends = {end: edges[end].to_numpy() for end in ("source", "target")}
     if not _identifies(labels):
         edges = edges.assign(**{f"{end}_position": at for end, at in ends.items()})
+    if positions:
+        for name, values in _position_columns(adjacency, ends).items():
+            edges[unused_name(name, edges.columns) if name in edges else name] = values
     return edges.assign(**{end: labels[at] for end, at in ends.items()})
 
 
-def csv_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None) -> bytes:
-    edges = edge_list(adjacency, stability)
+def _position_columns(
+    adjacency: xr.DataArray, ends: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each end's position, with any further numeric level of a stack, and their distance."""
+    mode, index = adjacency.dims[0], _index(adjacency)
+    positions = find_positions(adjacency.coords, mode)
+    if positions is None:
+        raise InputError(
+            f"The nodes of {mode!r} have no positions. Give the data coordinates along it that are "
+            "named lon and lat, or x and y, and learn the graph again."
+        )
+    levels = index.names if isinstance(index, pd.MultiIndex) else []
+    names = [*positions.names, *(name for name in levels if adjacency[name].dtype.kind in "iuf")]
+    columns = {
+        f"{end}_{name}": adjacency[name].values[at] for end, at in ends.items() for name in names
+    }
+    return columns | {"distance": positions.distances(ends["source"], ends["target"])}
+
+
+def csv_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None, positions: bool) -> bytes:
+    edges = edge_list(adjacency, stability, positions)
     if _index(adjacency).dtype.kind not in "iuf":
         names = np.array([defuse(name) for name in node_names(adjacency)], object)
         sources, targets = edge_ends(adjacency)
         edges = edges.assign(source=names[sources], target=names[targets])
     # Text is quoted, or a spreadsheet that splits at semicolons would find formulas inside it.
-    quoting = csv.QUOTE_NONNUMERIC if edges["source"].dtype.kind == "O" else csv.QUOTE_MINIMAL
+    has_names = positions or edges["source"].dtype.kind == "O"
+    quoting = csv.QUOTE_NONNUMERIC if has_names else csv.QUOTE_MINIMAL
     text = edges.to_csv(index=False, lineterminator="\n", quoting=quoting)
     return text.encode(errors="backslashreplace")
 

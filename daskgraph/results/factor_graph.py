@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,7 +14,7 @@ from daskgraph.errors import InputError
 from daskgraph.labels import labels_along
 from daskgraph.plotting import heat_map, network, notebook
 from daskgraph.plotting.names_and_edges import count_edges
-from daskgraph.results import export, ranking
+from daskgraph.results import export, nearness, ranking
 from daskgraph.solvers import Diagnostics
 from daskgraph.sparse_matrices import as_sparse
 from daskgraph.storage.atomic import write_output
@@ -78,6 +79,16 @@ class FactorGraph:
     def n_edges(self) -> int:
         """The number of pairs of nodes that are joined."""
         return count_edges(self.adjacency)
+
+    @cached_property
+    def by_distance(self) -> float | None:
+        """The share of the edges that distance alone would give, if the nodes have positions.
+
+        An edge counts if it joins a node with k edges to one of its k nearest nodes, or if no
+        other node is nearer to both its ends than they are to each other. Of more than 5,000
+        edges, a fixed sample is examined. It is None without positions, or without edges.
+        """
+        return nearness.share_by_distance(self.adjacency)
 
     def to_sparse(self) -> scipy.sparse.csr_array:
         """Give the adjacency as a sparse matrix, whatever the graph's size.
@@ -189,11 +200,14 @@ class FactorGraph:
             for each node. A Series or DataArray that has the nodes' labels is matched by them.
             A node whose position is missing is left out, with a note in the picture.
             By default, the cells of a stacked map are drawn at their coordinates, and other
-            nodes are placed by the graph itself, so that heavy edges are short.
+            nodes are placed by the graph itself, so that heavy edges are short. On cartopy's
+            axes, any nodes are drawn at their longitudes and latitudes.
         labels : bool, optional
             Whether to write each node's name. By default they are named if there are at most 80.
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default a new figure is made.
+            Where to draw. By default a new figure is made. On cartopy's axes, in any projection,
+            edges follow great circles. There `x` and `y` are degrees, or the projection's own
+            coordinates if they are too large for degrees.
         colorbar : bool, default True
             Whether to add a colour bar.
 
@@ -205,10 +219,17 @@ class FactorGraph:
         graph = (self.adjacency, self.stability, self.diagnostics)
         return network.draw(*graph, x=x, y=y, labels=labels, ax=ax, colorbar=colorbar)
 
-    def to_pandas(self) -> pd.DataFrame:
+    def to_pandas(self, *, positions: bool = False) -> pd.DataFrame:
         """List the edges in a table.
 
         A node without edges has no row. `to_networkx` and `to_graphml` keep such nodes.
+
+        Parameters
+        ----------
+        positions : bool, default False
+            Whether to add each end's coordinates, as `source_lon`, `target_lon` and so on, and
+            their `distance`. That is in km along the globe for longitudes and latitudes, and
+            otherwise in the coordinates' own unit.
 
         Returns
         -------
@@ -217,7 +238,7 @@ class FactorGraph:
             it is known. If labels repeat or are missing, `source_position` and `target_position`
             tell the nodes apart.
         """
-        return export.edge_list(self.adjacency, self.stability)
+        return export.edge_list(self.adjacency, self.stability, positions)
 
     def to_networkx(self) -> "nx.Graph":
         """Convert to a NetworkX graph. This needs the `networkx` extra.
@@ -234,6 +255,7 @@ class FactorGraph:
         self,
         path: PathLike,
         *,
+        positions: bool = False,
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -245,12 +267,14 @@ class FactorGraph:
         ----------
         path : str or path-like
             The file to write, as a local path or a URL.
+        positions : bool, default False
+            Whether to add each end's coordinates and their distance, as `to_pandas` does.
         overwrite : bool, default False
             Whether to replace what is already at `path`.
         storage_options : mapping, optional
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
-        content = export.csv_bytes(self.adjacency, self.stability)
+        content = export.csv_bytes(self.adjacency, self.stability, positions)
         write_output(Location.parse(path, storage_options), content, overwrite)
 
     def to_graphml(
@@ -288,10 +312,11 @@ class FactorGraph:
 
     def _summary(self, indent: str) -> str:
         warnings = [f"warning: {message}" for message in self.diagnostics.warnings]
-        return f"\n{indent}".join([self._counts(), *warnings])
+        return f"\n{indent}".join([self._counts(), *nearness.in_words(self.by_distance), *warnings])
 
     def _card(self) -> str:
-        return notebook.card(self.adjacency, self.diagnostics, self._counts())
+        notes = nearness.in_words(self.by_distance)
+        return notebook.card(self.adjacency, self.diagnostics, self._counts(), notes)
 
     def __repr__(self) -> str:
         return f"FactorGraph of {self.mode}: {self._summary('  ')}"
