@@ -5,12 +5,14 @@ from daskgraph.analysis.product_kind import identify_product
 from daskgraph.analysis.shapes import RankedShape, rank_shapes
 from daskgraph.api import fit_model, learn, learn_graph, learn_groups, load, mode_covariances, plan
 from daskgraph.api.comparing import compare
+from daskgraph.api.regions import find_regions
 from daskgraph.comparison.result import Comparison
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
 from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
 from daskgraph.product.graph import ProductGraph
 from daskgraph.product.kinds import ProductKind
+from daskgraph.regions.result import Regions
 from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.grouped_graphs import GroupedGraphs
@@ -33,8 +35,10 @@ __all__ = [
     "ProductKind",
     "RankedShape",
     "RecoveryConditions",
+    "Regions",
     "__version__",
     "compare",
+    "find_regions",
     "fit_model",
     "identify_product",
     "learn",

@@ -4,3 +4,4 @@ from daskgraph.api.covariances import load, mode_covariances
 from daskgraph.api.learning import learn, learn_groups, plan
 from daskgraph.api.matrices import learn_graph
 from daskgraph.api.modelling import fit_model
+from daskgraph.api.regions import find_regions

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from daskgraph.cli import commands, values
 from daskgraph.cli.flags import add_flags
 from daskgraph.errors import InputError
-from daskgraph.pipeline.options import DataOptions, ModelOptions
+from daskgraph.pipeline.options import DataOptions, ModelOptions, SourceOptions
 from daskgraph.version import __version__
 
 _EXIT_CODES = """\
@@ -78,19 +78,25 @@ def build_parser() -> argparse.ArgumentParser:
     add(commands.covariances, f"{data} --output OUT", _data, _output, _adding, _running)
     add(commands.compare, f"{data} --by NAME", _data, _comparing, _optional_output, _running)
     add(commands.fill, f"{data} --output OUT", _gappy_data, _output, _filling, _running)
+    regions = "SOURCE --graphs GRAPHS --count N"
+    add(commands.regions, regions, _regions, _optional_output, _running)
     add(commands.merge, "COVARIANCES ... --output OUT", _parts, _output)
     add(commands.show, "RESULT", _result)
     add(commands.export, "RESULT --mode MODE --output FILE", _result, _exporting, _output)
     return parser
 
 
-def _data(parser: argparse.ArgumentParser, options: type = DataOptions) -> None:
+def _sources(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "sources",
         nargs="*",  # see `settle_variables`
         metavar="SOURCE",
         help="paths, URLs or a quoted glob of Zarr stores, NetCDF files or tables (CSV, Parquet)",
     )
+
+
+def _data(parser: argparse.ArgumentParser, options: type = DataOptions) -> None:
+    _sources(parser)
     group = parser.add_argument_group("data")
     samples = group.add_mutually_exclusive_group()
     add_flags(samples, ["sample_dims"])
@@ -182,6 +188,23 @@ def _comparing(parser: argparse.ArgumentParser) -> None:
         help="the largest p-value to list in OUT and --json; 1 lists all (default: 0.05)",
     )
     add_flags(group, ["method"])
+
+
+def _regions(parser: argparse.ArgumentParser) -> None:
+    _sources(parser)
+    add_flags(parser.add_argument_group("data"), SourceOptions.__annotations__)
+    add = parser.add_argument_group("regions").add_argument
+    add("--graphs", required=True, type=values.path, help="what learn saved for these data")
+    add("--count", required=True, type=values.count, metavar="N", help="the number of regions")
+    add("--mode", help="the mode whose nodes are merged, if there are several")
+    add("--weights", metavar="NAME", help="the coordinate that says how much each node counts")
+    add(
+        "--level",
+        type=values.p_value,
+        default=0.05,
+        metavar="P",
+        help="the largest p-value of a link; 1 lists all pairs (default: 0.05)",
+    )
 
 
 def _adding(parser: argparse.ArgumentParser) -> None:

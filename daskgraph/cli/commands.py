@@ -12,6 +12,7 @@ from daskgraph import api, solvers
 from daskgraph.api.comparing import compare as compare_groups
 from daskgraph.api.filling import check_apart, fill_to
 from daskgraph.cli import comparisons, reports
+from daskgraph.cli import regions as region_output
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.flags import options_in
 from daskgraph.cli.log import logger
@@ -128,6 +129,34 @@ def compare(args: Namespace) -> Report:
     text, facts = comparisons.report(by_mode, args.level)
     if output:
         write_output(output, comparisons.csv_bytes(by_mode, args.level), args.overwrite)
+        logger.info("Saved %s.", output)
+        facts["output"] = str(output)
+    return Report(text, facts)
+
+
+def regions(args: Namespace) -> Report:
+    """Merge nodes that vary together into regions, and find the links between distant ones."""
+    output = _location(args.output, args) if args.output else None
+    if output:
+        if _suffix(output) != "nc":
+            raise InputError(f"{output} would be a NetCDF file. End it in .nc.")
+        for module in ("h5netcdf", "h5py"):
+            require(module, "netcdf", "A NetCDF file")
+        read = [
+            at for path in (*args.sources, args.graphs) for at in _location(path, args).expand()
+        ]
+        check_apart([output], read, "search for regions")
+        check_file_output(output, args.overwrite)
+    _saved_source(args, serves=False)
+    graphs = _load(args.graphs, FactorGraphs, args)
+    if args.mode is None and len(graphs) > 1:
+        raise InputError(f"Regions are of one mode. Give --mode, one of: {listing(graphs, 20)}.")
+    how = options_in(args) | {"mode": args.mode, "weights": args.weights, "level": args.level}
+    how |= {"storage_options": args.storage_options, "progress": False if args.quiet else None}
+    result = compute(args, lambda: api.find_regions(_paths(args), graphs, args.count, **how))
+    text, facts = region_output.report(result)
+    if output:
+        write_output(output, region_output.netcdf_bytes(result), args.overwrite)
         logger.info("Saved %s.", output)
         facts["output"] = str(output)
     return Report(text, facts)

@@ -37,7 +37,7 @@ class Preparation:
     def steps(self) -> Iterator[Step]:
         request, cleaning, stream = self.request, self.request.cleaning, self.unblocked
         if request.goal == "prepared data" and not (
-            request.settings.center or request.settings.standardize
+            request.settings.center or request.settings.standardize or request.needs_squares
         ):
             return
         name, first_stream, sweeps, extra = self._first_plan

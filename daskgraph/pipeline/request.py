@@ -46,6 +46,7 @@ class Request:
     cleaning: Cleaning
     begun: Begun
     most_cycles: int = MOST_CYCLES  # whose fit there is room for
+    needs_squares: bool = False  # of the cells, even if the data are neither centred nor scaled
 
     @classmethod
     def open(cls, data: object, options: Options, goal: Goal, time: Hashable = None) -> "Request":

@@ -55,8 +55,25 @@ def describe_graphs(graphs):
     return answer
 
 
+def describe_regions(data, graphs, checkpoint=None, **resources):
+    if group := graphs.provenance.get("group"):
+        by, _, value = group.partition(" = ")
+        if value != "0":  # one group is enough
+            return {}
+        data = data.isel(time=data[by].values == 0)
+    work = checkpoint and checkpoint / "regions"
+    how = {"mode": min(graphs), "level": 1, "checkpoint": work}
+    regions = dg.find_regions(data, graphs, 3, **how, **resources)
+    series = regions.series.transpose(*sorted(regions.series.dims))
+    answer = {"labels": regions.labels.values, "series": series.values}
+    return answer | {"links": regions.links.values, "kept": regions.variance_kept}
+
+
 # What must not change. Each takes the data, their graphs and the resources, and names its values.
-ANSWERS = {"learn": lambda data, graphs, **resources: describe_graphs(graphs)}
+ANSWERS = {
+    "learn": lambda data, graphs, **resources: describe_graphs(graphs),
+    "find_regions": describe_regions,
+}
 
 
 def answers(data, groups, **resources):
@@ -125,9 +142,11 @@ def test_the_answer_follows_from_the_data_and_the_options(seed, tmp_path, caplog
             caplog.clear()
             again = learned(source, options, **resources)
         circumstance += f", as {source.dims} with {resources}"
+        reads = count_reads and count_reads()  # before the other functions read
         if count_reads:
-            assert_reads_as_planned(plan, caplog, count_reads())
+            assert_reads_as_planned(plan, caplog, reads)
         assert_same(answers(source, again, **resources), expected, circumstance)
+        return reads
 
     group = list(groups)[rng.integers(len(groups))]
     own = {name: value for name, value in expected.items() if name[1] == group}
@@ -136,7 +155,8 @@ def test_the_answer_follows_from_the_data_and_the_options(seed, tmp_path, caplog
     if "by" in options:
         alone = data.isel(time=data[options["by"]].values == group)
         graphs = dg.learn(alone, **{k: v for k, v in options.items() if k != "by"})
-        assert_same(answers(alone, {group: graphs}), own, "without the other groups")
+        again = answers(alone, {group: graphs})
+        assert_same({name: again[name] for name in own}, own, "without the other groups")
 
     turned, chunks = draw_layout(data.sortby("time") if seed % 2 else data, rng)
     lazy, reads = counted(turned, chunks)
@@ -147,9 +167,9 @@ def test_the_answer_follows_from_the_data_and_the_options(seed, tmp_path, caplog
     stored, store = in_watched_store(turned, chunks, tmp_path / "data.zarr")
     n_chunks = np.prod(np.ceil(np.divide(turned.shape, chunks)))
     limit = tight_limit(stored, options, MOST_FETCHES)
-    check(stored, f"in Zarr {chunks}", lambda: store.fetches / n_chunks, memory_limit=limit)
+    reads = check(stored, f"in Zarr {chunks}", lambda: store.fetches / n_chunks, memory_limit=limit)
 
-    store.fetches, store.most = 0, int(store.fetches * rng.uniform(0.3, 0.9))
+    store.fetches, store.most = 0, int(reads * n_chunks * rng.uniform(0.3, 0.9))
     with pytest.raises(StorageError):
         learned(stored, options, memory_limit=limit, checkpoint=tmp_path / "work")
     store.most = np.inf
