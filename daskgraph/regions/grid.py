@@ -52,8 +52,9 @@ def _degrees(labels: xr.DataArray, kind: Literal["lon", "lat"]) -> Array | None:
     if labels.dtype.kind not in "iuf" or labels.name not in labels.coords:
         return None
     # Positions come in pairs, so the other one is made up.
-    other = "latitude" if kind == "lon" else "longitude"
-    pair = [(labels.name, labels.variable), (other, xr.Variable("node", np.zeros(labels.size)))]
+    declared = {"standard_name": "latitude" if kind == "lon" else "longitude"}
+    other = xr.Variable("node", np.zeros(labels.size), declared)
+    pair = [(labels.name, labels.variable), (f"partner of {labels.name}", other)]
     positions = positions_from(dict(pair if kind == "lon" else pair[::-1]))
     is_kind = positions.geographic and positions.placed.all()
     return positions.values[:, int(kind == "lat")] if is_kind else None

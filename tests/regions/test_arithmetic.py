@@ -102,3 +102,13 @@ def test_independent_series_are_seldom_linked(runs, length, cells, memory):
         pairs = links.far_pairs(series, np.arange(runs).repeat(length), NO_EDGES)
         false += pairs.p_value.min() <= 0.05
     assert false <= 9
+
+
+@pytest.mark.parametrize("names", [("latitude", "longitude"), ("row", "column")])
+def test_a_globe_is_known_by_its_names_or_its_units(names):
+    usual = stacked(lat=[0, 30, 60], lon=[0, 120, 240])
+    nodes = usual.rename(dict(zip(("lat", "lon"), names, strict=True)))
+    if "row" in names:
+        nodes.row.attrs["units"], nodes.column.attrs["units"] = "degrees_north", "degrees_east"
+    np.testing.assert_array_equal(grid.cell_areas(nodes), grid.cell_areas(usual))
+    np.testing.assert_array_equal(grid.grid_edges(nodes), grid.grid_edges(usual))
