@@ -5,9 +5,11 @@ from daskgraph.analysis.product_kind import identify_product
 from daskgraph.analysis.shapes import RankedShape, rank_shapes
 from daskgraph.api import fit_model, learn, learn_graph, learn_groups, load, mode_covariances, plan
 from daskgraph.api.comparing import compare
+from daskgraph.api.leading import find_leads
 from daskgraph.api.regions import find_regions
 from daskgraph.comparison.result import Comparison
 from daskgraph.errors import DaskGraphError, DaskGraphWarning
+from daskgraph.leads.result import Leads
 from daskgraph.model.model import Model
 from daskgraph.pipeline.plan import Plan
 from daskgraph.product.graph import ProductGraph
@@ -28,6 +30,7 @@ __all__ = [
     "FactorGraph",
     "FactorGraphs",
     "GroupedGraphs",
+    "Leads",
     "ModeCovariances",
     "Model",
     "Plan",
@@ -38,6 +41,7 @@ __all__ = [
     "Regions",
     "__version__",
     "compare",
+    "find_leads",
     "find_regions",
     "fit_model",
     "identify_product",

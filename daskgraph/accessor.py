@@ -30,6 +30,7 @@ class Accessor:
     def __init__(self, data: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._data = data
 
+    find_leads = _as_method(api.find_leads)
     find_regions = _as_method(api.find_regions)
     fit_model = _as_method(api.fit_model)
     learn = _as_method(api.learn)

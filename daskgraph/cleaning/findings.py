@@ -37,7 +37,7 @@ class Findings:
     flaws: Mapping[str, tuple[Flaw, ...]]
 
     def sentences(self) -> tuple[str, ...]:
-        return tuple(self.recipe.sentences(lambda steps: _period(steps, self.recipe.timeline)))
+        return tuple(self.recipe.sentences(lambda steps: as_period(steps, self.recipe.timeline)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +175,7 @@ def _flaw(kind: str, severe: bool, nodes: Indices, mode: Mode, recipe: Recipe) -
         kind,
         severe=severe,
         place=place_of([mode.labels[node] for node in nodes], len(mode.labels)),
-        periods=", ".join(_period(1 / each, recipe.timeline) for each in recipe.frequencies[:3]),
+        periods=", ".join(as_period(1 / each, recipe.timeline) for each in recipe.frequencies[:3]),
         fills=" and ".join(fills),
         marks=fills[0] if len(fills) == 1 else f"[{', '.join(fills)}]",
     )
@@ -188,7 +188,7 @@ def _as_typed(value: float) -> str:
     return str(single if float(single) == value else value).removesuffix(".0")
 
 
-def _period(steps: float, timeline: Timeline) -> str:
+def as_period(steps: float, timeline: Timeline) -> str:
     if timeline.step is None:
         return f"{steps:.4g} samples"
     seconds = steps * timeline.step.total_seconds()

@@ -77,6 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(commands.plan, data, _data, _optional_output, _method, _running)
     add(commands.covariances, f"{data} --output OUT", _data, _output, _adding, _running)
     add(commands.compare, f"{data} --by NAME", _data, _comparing, _optional_output, _running)
+    add(commands.leads, "SOURCE --graphs GRAPHS", _leads, _optional_output, _running)
     add(commands.fill, f"{data} --output OUT", _gappy_data, _output, _filling, _running)
     regions = "SOURCE --graphs GRAPHS --count N"
     add(commands.regions, regions, _regions, _optional_output, _running)
@@ -117,6 +118,28 @@ def _data(parser: argparse.ArgumentParser, options: type = DataOptions) -> None:
 
 def _gappy_data(parser: argparse.ArgumentParser) -> None:
     _data(parser, ModelOptions)
+
+
+def _leads(parser: argparse.ArgumentParser) -> None:
+    _sources(parser)
+    add_flags(parser.add_argument_group("data"), SourceOptions.__annotations__)
+    add = parser.add_argument_group("leads").add_argument
+    add("--graphs", required=True, type=values.path, help="what learn saved for these data")
+    add("--mode", help="the mode to list, if not all; GraphML holds only one")
+    add(
+        "--max-delay",
+        type=values.count,
+        default=8,
+        metavar="N",
+        help="the longest delay to measure, in samples (default: 8)",
+    )
+    add(
+        "--level",
+        type=values.p_value,
+        default=0.05,
+        metavar="P",
+        help="the largest p-value of an edge that is listed (default: 0.05)",
+    )
 
 
 def _filling(parser: argparse.ArgumentParser) -> None:

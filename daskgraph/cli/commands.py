@@ -12,6 +12,7 @@ from daskgraph import api, solvers
 from daskgraph.api.comparing import compare as compare_groups
 from daskgraph.api.filling import check_apart, fill_to
 from daskgraph.cli import comparisons, reports
+from daskgraph.cli import leads as lead_output
 from daskgraph.cli import regions as region_output
 from daskgraph.cli.cluster import compute
 from daskgraph.cli.flags import options_in
@@ -115,15 +116,38 @@ def fill(args: Namespace) -> Report:
     return reports.of_fill(model, counts, output)
 
 
+def leads(args: Namespace) -> Report:
+    """Find which end of each edge changes first, and by how many samples."""
+    output = _location(args.output, args) if args.output else None
+    if output:
+        if _suffix(output) not in ("csv", "graphml"):
+            raise InputError(f"{output} would be a list of edges. End it in .csv or .graphml.")
+        _check_file(args, output, "search for leads")
+    _saved_source(args, serves=False)
+    graphs = _load(args.graphs, FactorGraphs, args)
+    is_graphml = output is not None and _suffix(output) == "graphml"
+    if is_graphml or args.mode is not None:
+        chosen = _choose_graph(graphs, args.mode)
+        graphs = FactorGraphs([chosen], graphs.provenance, graphs._regressors)
+    how = options_in(args) | {"storage_options": args.storage_options, "max_delay": args.max_delay}
+    how["progress"] = False if args.quiet else None
+    by_mode = compute(args, lambda: api.find_leads(_paths(args), graphs, **how))
+    text, facts = lead_output.report(by_mode, args.level)
+    if output:
+        content = lead_output.graphml_bytes if is_graphml else lead_output.csv_bytes
+        write_output(output, content(by_mode, args.level), args.overwrite)
+        logger.info("Saved %s.", output)
+        facts["output"] = str(output)
+    return Report(text, facts)
+
+
 def compare(args: Namespace) -> Report:
     """Test whether the graphs differ between groups of samples, and in which pairs."""
     output = _location(args.output, args) if args.output else None
     if output:
         if _suffix(output) != "csv":
             raise InputError(f"{output} would be a table of pairs in CSV. End it in .csv.")
-        sources = [at for path in args.sources for at in _location(path, args).expand()]
-        check_apart([output], sources, "comparison")
-        check_file_output(output, args.overwrite)
+        _check_file(args, output, "comparison")
     source, how = _source(args), _options(args)
     by_mode = compute(args, lambda: compare_groups(source, args.by, **how))
     text, facts = comparisons.report(by_mode, args.level)
@@ -142,11 +166,7 @@ def regions(args: Namespace) -> Report:
             raise InputError(f"{output} would be a NetCDF file. End it in .nc.")
         for module in ("h5netcdf", "h5py"):
             require(module, "netcdf", "A NetCDF file")
-        read = [
-            at for path in (*args.sources, args.graphs) for at in _location(path, args).expand()
-        ]
-        check_apart([output], read, "search for regions")
-        check_file_output(output, args.overwrite)
+        _check_file(args, output, "search for regions")
     _saved_source(args, serves=False)
     graphs = _load(args.graphs, FactorGraphs, args)
     if args.mode is None and len(graphs) > 1:
@@ -228,6 +248,13 @@ def _load(path: str | Location, kind: type, args: Namespace) -> Any:
 def _refuse_unfinished(location: Location) -> None:
     if location.is_local and is_unfinished(location):
         raise InputError(f"{location} is an unfinished fill. Run its command again to resume it.")
+
+
+def _check_file(args: Namespace, output: Location, job: str) -> None:
+    """Find out before the work whether this file could be written, and spare what is read."""
+    paths = [*args.sources, args.graphs] if "graphs" in args else args.sources
+    check_apart([output], [at for path in paths for at in _location(path, args).expand()], job)
+    check_file_output(output, args.overwrite)
 
 
 def _check_output(args: Namespace, kind: str) -> None:

@@ -27,17 +27,25 @@ def report(comparisons: Mapping[Hashable, Comparison], level: float) -> Report:
 
 
 def csv_bytes(comparisons: Mapping[Hashable, Comparison], level: float) -> bytes:
+    return modes_csv({mode: _pairs(each, level) for mode, each in comparisons.items()})
+
+
+def modes_csv(tables: Mapping[Hashable, pd.DataFrame]) -> bytes:
     """One table of every mode's pairs. Text is quoted, and never left to run as a formula."""
-    tables = {str(mode): _pairs(each, level) for mode, each in comparisons.items()}
-    table = pd.concat(tables, names=["mode"]).reset_index("mode")
+    table = pd.concat(
+        {str(mode): table for mode, table in tables.items()}, names=["mode"]
+    ).reset_index("mode")
     table = table.assign(**{name: table[name].map(defuse) for name in ("mode", "source", "target")})
     text = table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     return text.encode(errors="backslashreplace")
 
 
 def _pairs(comparison: Comparison, level: float) -> pd.DataFrame:
+    return ends_as_text(comparison.to_pandas(level))
+
+
+def ends_as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Labels are text, since the modes' labels may be of different types."""
-    table = comparison.to_pandas(level)
     return table.assign(**{end: _as_text(table[end]) for end in ("source", "target")})
 
 

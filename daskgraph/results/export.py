@@ -24,8 +24,12 @@ _GRAPHML_TYPES = {"b": "boolean", "i": "long", "u": "long", "f": "double"}
 def edge_list(
     adjacency: xr.DataArray, stability: xr.DataArray | None, positions: bool = False
 ) -> pd.DataFrame:
-    labels = _index(adjacency).to_flat_index()
-    edges = _edges(adjacency, stability)
+    return with_labels(adjacency, edge_table(adjacency, stability), positions)
+
+
+def with_labels(adjacency: xr.DataArray, edges: pd.DataFrame, positions: bool) -> pd.DataFrame:
+    """Here and below, `edges` is laid out as `edge_table` is, and `adjacency` gives the nodes."""
+    labels, edges = _index(adjacency).to_flat_index(), edges.copy()
     ends = {end: edges[end].to_numpy() for end in ("source", "target")}
     if not _identifies(labels):
         edges = edges.assign(**{f"{end}_position": at for end, at in ends.items()})
@@ -54,11 +58,11 @@ def _position_columns(
     return columns | {"distance": positions.distances(ends["source"], ends["target"])}
 
 
-def csv_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None, positions: bool) -> bytes:
-    edges = edge_list(adjacency, stability, positions)
+def csv_bytes(adjacency: xr.DataArray, edges: pd.DataFrame, positions: bool) -> bytes:
+    sources, targets = edges["source"].to_numpy(), edges["target"].to_numpy()
+    edges = with_labels(adjacency, edges, positions)
     if _index(adjacency).dtype.kind not in "iuf":
         names = np.array([defuse(name) for name in node_names(adjacency)], object)
-        sources, targets = edge_ends(adjacency)
         edges = edges.assign(source=names[sources], target=names[targets])
     # Text is quoted, or a spreadsheet that splits at semicolons would find formulas inside it.
     has_names = positions or edges["source"].dtype.kind == "O"
@@ -67,28 +71,30 @@ def csv_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None, positions
     return text.encode(errors="backslashreplace")
 
 
-def networkx_graph(adjacency: xr.DataArray, stability: xr.DataArray | None) -> Any:
-    graph = require("networkx", "networkx", "to_networkx").Graph(name=str(adjacency.dims[0]))
+def networkx_graph(adjacency: xr.DataArray, edges: pd.DataFrame, directed: bool = False) -> Any:
+    nx = require("networkx", "networkx", "to_networkx")
+    graph = (nx.DiGraph if directed else nx.Graph)(name=str(adjacency.dims[0]))
     labels = _index(adjacency).to_flat_index()
     keys = list(labels) if _identifies(labels) else list(range(len(labels)))
     columns = {name: list(values) for name, values in _node_attributes(adjacency).items()}
     for position, key in enumerate(keys):
         graph.add_nodes_from([(key, {name: values[position] for name, values in columns.items()})])
-    for edge in _edges(adjacency, stability).to_dict("records"):
+    for edge in edges.to_dict("records"):
         graph.add_edges_from([(keys[edge.pop("source")], keys[edge.pop("target")], edge)])
     return graph
 
 
-def graphml_bytes(adjacency: xr.DataArray, stability: xr.DataArray | None) -> bytes:
+def graphml_bytes(adjacency: xr.DataArray, edges: pd.DataFrame, directed: bool = False) -> bytes:
     names = [_xml_text(name) for name in node_names(adjacency)]
     ids = (
         names if all(names) and _identifies(pd.Index(names)) else list(map(str, range(len(names))))
     )
-    edges = _edges(adjacency, stability)
     root = ElementTree.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
     node_data = _declare(root, "node", _node_attributes(adjacency))
     edge_data = _declare(root, "edge", {name: pd.Index(edges[name]) for name in edges.columns[2:]})
-    graph = ElementTree.SubElement(root, "graph", edgedefault="undirected")
+    graph = ElementTree.SubElement(
+        root, "graph", edgedefault="directed" if directed else "undirected"
+    )
     for position, name in enumerate(ids):
         _attach(ElementTree.SubElement(graph, "node", id=name), node_data, position)
     for position, (source, target) in enumerate(zip(edges["source"], edges["target"], strict=True)):
@@ -106,7 +112,7 @@ def _identifies(labels: pd.Index) -> bool:
     return labels.is_unique and not labels.hasnans
 
 
-def _edges(adjacency: xr.DataArray, stability: xr.DataArray | None) -> pd.DataFrame:
+def edge_table(adjacency: xr.DataArray, stability: xr.DataArray | None) -> pd.DataFrame:
     """The edge list, with positions for labels."""
     ends = edge_ends(adjacency)
     edges = pd.DataFrame(

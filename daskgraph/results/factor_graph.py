@@ -249,7 +249,7 @@ class FactorGraph:
             Its nodes are the labels, or the positions if labels repeat or are missing. The mode's
             coordinates are node attributes.
         """
-        return export.networkx_graph(self.adjacency, self.stability)
+        return export.networkx_graph(self.adjacency, self._edges())
 
     def to_csv(
         self,
@@ -274,7 +274,7 @@ class FactorGraph:
         storage_options : mapping, optional
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
-        content = export.csv_bytes(self.adjacency, self.stability, positions)
+        content = export.csv_bytes(self.adjacency, self._edges(), positions)
         write_output(Location.parse(path, storage_options), content, overwrite)
 
     def to_graphml(
@@ -297,8 +297,11 @@ class FactorGraph:
         storage_options : mapping, optional
             Settings for a remote file system, such as credentials, as fsspec takes them.
         """
-        content = export.graphml_bytes(self.adjacency, self.stability)
+        content = export.graphml_bytes(self.adjacency, self._edges())
         write_output(Location.parse(path, storage_options), content, overwrite)
+
+    def _edges(self) -> pd.DataFrame:
+        return export.edge_table(self.adjacency, self.stability)
 
     def _counts(self) -> str:
         found, nodes, edges = self.diagnostics, self.n_nodes, self.n_edges

@@ -55,12 +55,16 @@ def describe_graphs(graphs):
     return answer
 
 
+def describe_leads(data, graphs, checkpoint=None, **resources):
+    work = checkpoint and checkpoint / "leads"
+    by_mode = dg.find_leads(data, graphs, max_delay=2, checkpoint=work, **resources)
+    tables = {mode: leads.to_pandas(1) for mode, leads in by_mode.items()}
+    return {(mode, name): table[name].values for mode, table in tables.items() for name in table}
+
+
 def describe_regions(data, graphs, checkpoint=None, **resources):
     if group := graphs.provenance.get("group"):
-        by, _, value = group.partition(" = ")
-        if value != "0":  # one group is enough
-            return {}
-        data = data.isel(time=data[by].values == 0)
+        data = data.isel(time=data[group.partition(" = ")[0]].values == 0)
     work = checkpoint and checkpoint / "regions"
     how = {"mode": min(graphs), "level": 1, "checkpoint": work}
     regions = dg.find_regions(data, graphs, 3, **how, **resources)
@@ -72,6 +76,7 @@ def describe_regions(data, graphs, checkpoint=None, **resources):
 # What must not change. Each takes the data, their graphs and the resources, and names its values.
 ANSWERS = {
     "learn": lambda data, graphs, **resources: describe_graphs(graphs),
+    "find_leads": describe_leads,
     "find_regions": describe_regions,
 }
 
@@ -81,6 +86,7 @@ def answers(data, groups, **resources):
         (function, group, name): value
         for function, answer in ANSWERS.items()
         for group, graphs in groups.items()
+        if function == "learn" or not group  # for the others, one group is enough
         for name, value in answer(data, graphs, **resources).items()
     }
 

@@ -1,0 +1,1 @@
+"""Which end of each edge changes first, by how many samples, and how surely."""
