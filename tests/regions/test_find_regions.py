@@ -13,7 +13,9 @@ from daskgraph.cli.run import main
 from daskgraph.errors import InputError, StorageError
 from daskgraph.regions import passes
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(constant or always missing|graph is trivial)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(constant or always missing|graph is trivial|not to be trusted)"
+)
 
 BANDS = np.arange(8) // 2  # of longitudes. The first and the last vary oppositely
 OPTIONS = {"sample_dims": "time", "stack": {"cell": ("lat", "lon")}, "method": "log"}
@@ -69,6 +71,15 @@ def test_the_series_are_data_for_the_other_functions(regions):
     assert dg.learn(series, sample_dims="time", method="log")["region"].n_nodes == 4
     series = series.assign_coords(half=series.time.dt.month > 5)
     assert dg.compare(series, "half", sample_dims="time")["region"].p_value > 0.05
+
+
+def test_the_series_show_which_region_leads(data, graphs):
+    western = data.shift(lon=2).where(data.lon.isin([40, 50]), 0)
+    pushed = (data + 0.6 * western + 0.6 * western.shift(time=1))[21:]
+    series = dg.find_regions(pushed, graphs, 4).series
+    between = dg.learn(series, sample_dims="time", method="log")
+    leads = dg.find_leads(series, between)["region"].to_pandas()
+    assert leads[["source", "target"]].values.tolist() == [[1, 2]]
 
 
 def test_weights_may_be_a_map_a_name_or_numbers(data, graphs):
