@@ -16,6 +16,7 @@ from daskgraph.leads.reading import read_evidence
 from daskgraph.leads.result import Leads
 from daskgraph.pipeline import steps
 from daskgraph.pipeline.as_learned import request_as_learned
+from daskgraph.pipeline.memory import fit_to_memory
 from daskgraph.pipeline.options import Options, SourceOptions, takes
 from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.request import Request
@@ -49,9 +50,9 @@ def find_leads(
     data
         Any data that `learn` takes, with samples that follow each other in time.
     graphs : FactorGraphs or dict
-        The result of `learn`, in which case the data are stacked, centred and cleaned as they were
-        then. The graphs of one group take that group's samples. Or a dict of adjacencies by mode,
-        in which case every other dimension holds samples.
+        The result of `learn`, in which case the data are stacked and cleaned as they were then.
+        The graphs of one group take that group's samples. Or a dict of adjacencies by mode, in
+        which case every other dimension holds samples.
     max_delay : int, default 8
         The longest delay to measure, in samples. A longer one is given as this. It changes no
         direction and no p-value.
@@ -84,6 +85,8 @@ def find_leads(
     if not learned.get("sample_dims", True):
         raise InputError(_SINGLE_TENSOR)
     request, group = _open(data, graphs, Options.of(find_leads, options))
+    if not request.settings.center:  # means have no order in time, and would drown any lead
+        request = fit_to_memory(replace(request, settings=replace(request.settings, center=True)))
     stream = request.stream
     if not stream.sample_dims:
         raise InputError(_SINGLE_TENSOR)

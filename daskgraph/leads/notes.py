@@ -23,6 +23,8 @@ def notes_on(timeline: Timeline, delays: Array, p_values: Array, max_delay: int)
             f"{untested:,} of {len(p_values):,} edges could not be tested: an end is constant or a "
             "copy of the other, or the two have too few consecutive samples in common."
         )
+    if untested == len(p_values):
+        return
     blocks, by_member = block_count(timeline), timeline.n_members > 1
     parts = "blocks of samples" if not by_member else "independent members"
     if by_member and blocks < timeline.n_members:

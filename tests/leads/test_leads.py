@@ -137,6 +137,14 @@ def test_the_graphs_of_a_group_take_its_samples(chain):
         dg.find_leads(data, groups)
 
 
+@pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
+def test_a_large_mean_hides_no_lead_though_the_graphs_kept_it(chain):
+    graphs = dg.learn(chain, sample_dims="time", center=False, method="log")
+    assert delays_in(dg.find_leads(chain + 300, graphs)["node"])["b", "c"] == pytest.approx(
+        0.4, 0.2
+    )
+
+
 def test_short_memory_reads_again_and_a_kill_resumes(tmp_path):
     values = late(smooth(64), np.linspace(0, 2, 70)) + 0.1 * smooth((64, 70), seed=1)
     data, graph = xr.DataArray(values, dims=["time", "node"], name="x"), {"node": 1 - np.eye(70)}
