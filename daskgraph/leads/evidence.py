@@ -26,7 +26,9 @@ class Evidence(NamedTuple):
         middle = len(moments) // 2
         with np.errstate(divide="ignore", invalid="ignore"):
             scales = np.sqrt(moments[:, 1]) * np.sqrt(moments[:, 2])
-            sign = np.where(moments[middle, 0] < 0, -1, 1)  # ends that vary oppositely lead, too
+            # Ends that vary oppositely lead, too. At lag zero alone, the sign may be noise.
+            near = np.nan_to_num((moments[:, 0] / scales)[middle - 1 : middle + 2])
+            sign = np.where(near.max(axis=0) < -near.min(axis=0), -1, 1)
             correlations, asymmetry = (
                 sign * moments[:, 0] / scales,
                 sign * asymmetry / scales[middle],
