@@ -1,6 +1,5 @@
 """`find_leads`, which finds the end of each edge that changes first."""
 
-import contextlib
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
@@ -84,7 +83,7 @@ def find_leads(
     learned = getattr(graphs, "provenance", {})
     if not learned.get("sample_dims", True):
         raise InputError(_SINGLE_TENSOR)
-    request, group = _open(data, graphs, Options.of(find_leads, options))
+    request = request_as_learned(data, graphs, Options.of(find_leads, options))
     if not request.settings.center:  # means have no order in time, and would drown any lead
         request = fit_to_memory(replace(request, settings=replace(request.settings, center=True)))
     stream = request.stream
@@ -92,33 +91,17 @@ def find_leads(
         raise InputError(_SINGLE_TENSOR)
     adjacencies = {mode: _aligned(graph, mode, stream.source) for mode, graph in graphs.items()}
 
-    prepared, timeline = steps.run(request).prepared, stream.grouping.timelines[group]
+    prepared, timeline = steps.run(request).prepared, stream.timeline
     lags, leads = min(int(max_delay), len(timeline)), {}
     for mode, adjacency in adjacencies.items():
         edges = edge_ends(adjacency)
-        evidence = read_evidence(prepared, group, mode, edges, lags, _room(request))
+        evidence = read_evidence(prepared, mode, edges, lags, _room(request))
         p_values = evidence.p_values(blocks_are_independent=timeline.n_members > 1)
         notes = list(notes_on(timeline, evidence.delay, p_values, lags))
         notes += [f"Cleaned of {done}." for done in learned.get("cleaned", ())]
         leads[mode] = Leads(adjacency, evidence.delay, p_values, notes)
         warn([f"{mode}: {notes[0]}"] if len(p_values) and np.isnan(p_values).all() else [])
     return leads
-
-
-def _open(data: object, graphs: Mapping, options: Options) -> tuple[Request, int]:
-    """Return the request, and the number of the group that the graphs are of."""
-    if group := getattr(graphs, "provenance", {}).get("group"):
-        by = group.partition(" = ")[0]
-        with contextlib.suppress(ValueError):  # no such coordinate, or no such value
-            request = request_as_learned(data, graphs, replace(options, by=by))
-            return request, [f"{by} = {v}" for v in request.stream.grouping.values].index(group)
-    request = request_as_learned(data, graphs, options)
-    if group:
-        warn([
-            f"The graphs are of the group {group}, which these data do not name, so all of their "
-            "samples were used. Select the group's samples, if you have not."
-        ])  # fmt: skip
-    return request, 0
 
 
 def _room(request: Request) -> int:

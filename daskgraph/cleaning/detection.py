@@ -141,7 +141,10 @@ def fill_values(values: Array) -> tuple[float, ...]:
         if not len(distances) or np.median(gaps) < 1.5 * step:
             continue
         farness = np.median(distances / reach)
-        if count >= _OFTEN and farness >= 1 and np.median(gaps / reach) >= 0.5:
+        # An instrument's limit of detection looks the same, but once rescaled it has many digits.
+        typed = float(f"{value:.6g}")
+        is_typed = np.isclose(typed, value, rtol=1e-12, atol=0) or np.float32(typed) == value
+        if is_typed and count >= _OFTEN and farness >= 1 and np.median(gaps / reach) >= 0.5:
             fills.append(float(value))
         elif farness >= 2:
             # The long tail of counts or rainfall also recurs, but so do the values around it.

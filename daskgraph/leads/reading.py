@@ -27,14 +27,13 @@ def block_count(timeline: Timeline) -> int:
 
 def read_evidence(
     prepared: Prepared,
-    group: int,
     mode: Hashable,
     edges: tuple[Indices, Indices],
     lags: int,
     room: int,
 ) -> Evidence:
     """`room` is the bytes that a task may hold for this."""
-    stream, timeline = prepared.stream.only([group]), prepared.stream.grouping.timelines[group]
+    stream, timeline = prepared.stream, prepared.stream.timeline
     blocks, parts = block_count(timeline), []
     step, sweeps = _plan(stream, mode, len(edges[0]), lags, blocks, max(room, _LEAST_ROOM))
     for start in range(0, len(edges[0]), step):
@@ -42,7 +41,7 @@ def read_evidence(
         summary = LagSums("leads", stream.axis(mode), first, second, timeline, blocks, lags)
         # A checkpoint's pieces hold only for these edges and lags.
         keyed = stream.keyed(tokenize(summary.axis, first, second, blocks, lags))
-        sums = keyed.fold(summary, sweeps, prepared.anomalies)[group]
+        sums = keyed.fold(summary, sweeps, prepared.anomalies)[0]
         if not np.isfinite(sums["moments"]).all():
             raise overflow()
         parts.append(Evidence.of(**sums))
@@ -53,7 +52,7 @@ def _plan(
     stream: Stream, mode: Hashable, n_edges: int, lags: int, blocks: int, room: int
 ) -> tuple[int, Sweeps]:
     """Return the edges of one read, and its sweeps. Half of the room is for the lagged batches."""
-    stream = replace(stream, budget=min(stream.budget, room // 2), room=room // 2, groups_a_round=1)
+    stream = replace(stream, budget=min(stream.budget, room // 2), room=room // 2)
     history = 16 * lags * min(stream.timeline.n_series, _MOST_SERIES)
     reads = 1
     while True:

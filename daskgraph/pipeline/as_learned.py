@@ -1,7 +1,11 @@
 """Open data again as their graphs saw them: stacked, in order, centred and cleaned alike."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
+
+import numpy as np
+import pandas as pd
 
 from daskgraph.cleaning.options import Cleaning, parse_clean
 from daskgraph.errors import InputError
@@ -9,7 +13,9 @@ from daskgraph.pipeline.memory import fit_to_memory
 from daskgraph.pipeline.options import REQUIRED, Options
 from daskgraph.pipeline.request import Request, open_data
 from daskgraph.runtime.scheduler import warn
+from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.lazy_array import Source
+from daskgraph.sources.ordering import reordered
 
 
 def request_as_learned(data: object, graphs: Mapping, options: Options) -> Request:
@@ -18,7 +24,9 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
     A plain dict of graphs has none. Its samples are then the dimensions without a graph.
     """
     learned = getattr(graphs, "provenance", {})
-    source, options = open_as_learned(data, learned, options)
+    group = learned.get("group")
+    by = group and group.partition(" = ")[0]  # a table's column of this name holds no values
+    source, options = open_as_learned(data, learned, replace(options, by=by))
     stack = {
         mode: dims for mode, dims in learned.get("stack", {}).items() if mode not in source.dims
     }
@@ -28,6 +36,7 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
     options = replace(
         options,
         sample_dims=samples,
+        by=None,
         modes=list(graphs),
         stack=stack,
         center=learned.get("center", True),
@@ -36,7 +45,31 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
     request = Request.open(source, options, "prepared data")
     if learned.get("cleaned") and request.stream.sample_dims:
         request = replace(request, cleaning=_cleaning(graphs, learned, request))
-    return fit_to_memory(request)
+    return fit_to_memory(_of_group(request, str(by), group) if group else request)
+
+
+def _of_group(request: Request, by: str, group: str) -> Request:
+    """Keep the samples of the group that the graphs were learned from."""
+    stream, cleaning = request.stream, request.cleaning
+    sizes = {dim: stream.source.sizes[dim] for dim in stream.sample_dims}
+    with contextlib.suppress(ValueError):  # no such coordinate or value, or not 1-D
+        key = group_key(stream.source.coords, by, sizes)
+        (dim,), (numbers, values) = key.dims, pd.factorize(key.values.ravel())
+        kept = np.flatnonzero(numbers == [f"{by} = {v}" for v in pd.Index(values)].index(group))
+        if len(kept) == len(numbers):
+            return request
+        subset = reordered(stream.source, dim, kept, request.begun.room_for_chunks(stream.room))
+        own = Request.open(subset, replace(request.options, stack=None), request.goal)
+        steps = own.stream.timeline.unit / stream.timeline.unit
+        cleaning = replace(cleaning, frequencies=tuple(steps * f for f in cleaning.frequencies))
+        if cleaning.regressors is not None:
+            cleaning = replace(cleaning, regressors=cleaning.regressors.isel({dim: kept}))
+        return replace(own, cleaning=cleaning, settings=request.settings)
+    warn([
+        f"The graphs are of the group {group}, which these data do not name, so all of their "
+        "samples were used. Select the group's samples, if you have not."
+    ])  # fmt: skip
+    return request
 
 
 def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[Source, Options]:
@@ -46,8 +79,6 @@ def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[S
     if options.missing is None:
         options = replace(options, missing=learned.get("missing"))
     members = learned.get("independent") if options.independent is None else options.independent
-    if options.missing is None:
-        options = replace(options, missing=learned.get("missing"))
     source = _open(data, replace(options, independent=members), learned.get("variable"))
     has_members = members in (*source.dims, *source.coords)
     return source, replace(options, independent=members) if has_members else options

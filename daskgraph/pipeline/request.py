@@ -51,7 +51,8 @@ class Request:
     @classmethod
     def open(cls, data: object, options: Options, goal: Goal, time: Hashable = None) -> "Request":
         """`time` names the dimension of time, if an earlier call has settled that."""
-        source, begun, room = open_data(data, options), Begun.of(options), room_of(options)
+        source, room = open_data(data, options), room_of(options)
+        begun = Begun.of(options, is_analysis=goal == "prepared data")
         if options.sample_dims is REQUIRED:
             raise InputTypeError(
                 "sample_dims is required: name the dimensions that hold repeated observations, "

@@ -25,10 +25,13 @@ class Begun:
     manifest: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, options: Options) -> "Begun":
+    def of(cls, options: Options, is_analysis: bool = False) -> "Begun":
+        """An analysis that is given the checkpoint of its graphs works in a folder within it."""
         if options.checkpoint is None:
             return cls()
         folder = Location.parse(options.checkpoint, options.storage_options)
+        if is_analysis and "graphs" in read_manifest(folder):
+            folder /= "analyses"
         return cls(folder, read_manifest(folder))
 
     @property

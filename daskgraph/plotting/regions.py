@@ -47,7 +47,9 @@ def draw(
     box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.85}
     for region in np.flatnonzero(is_named & np.isfinite(centres.points[:, 0])):
         x, y = centres.points[region]
-        canvas.ax.text(x, y, str(region), color=INK, size=6.5, ha="center", va="center", bbox=box)
+        canvas.ax.text(
+            x, y, str(region), color=INK, size=6.5, ha="center", va="center", bbox=box, clip_on=True
+        )
     canvas.ax.set_title(title)
     return canvas.ax
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import daskgraph as dg
-from daskgraph.cleaning.detection import _independent, fill_values
+from daskgraph.cleaning.detection import _independent, fill_values, fill_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
@@ -90,3 +90,10 @@ def test_a_fill_value_outside_the_probe_is_found_beside_masked_cells(fill, cells
     values[:, :10] = np.nan
     values[7, 17, 31 : 31 + cells] = fill
     assert f"fill values {float(fill)}" in done(values)["outliers"]
+
+
+def test_a_rescaled_limit_of_detection_is_no_mark_but_a_typed_number_is():
+    values = noise(400, 6)
+    for floor, marks in [(-9.0, (-9.0,)), (-9.0123456789, ())]:
+        values[::20, 2] = floor
+        assert fill_values(values) == marks
