@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import daskgraph as dg
-from daskgraph.cleaning.detection import _independent, fill_values, fill_values
+from daskgraph.cleaning.detection import _independent, fill_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskgraph.DaskGraphWarning")
 
