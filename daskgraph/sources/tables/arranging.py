@@ -80,6 +80,13 @@ def arrange(table: Table, choice: Choice) -> Arranged:
     others = without(rest, named)
     dated = [others.columns[at] for at in date_parts(others).values()]
     found = keys_of_nodes(table, keys, others, choice)
+    repeating = _repeating(keys, notes)
+    if repeating and not found and _is_long(table, keys | notes, others, choice):
+        raise InputError(
+            f"{table.origin} is a long table in which {listing(given)} repeats for each "
+            f"{repeating[0]!r}, so that labels the samples too. Add it to sample_dims."
+        )
+    is_told_apart = bool(repeating) and count_distinct([*(keys | notes).values()]) == len(rest)
     for at, cells in found.items():
         keys[dim_name(others.columns[at])] = table.labels(others.columns[at], cells)
     others = without(others, found)
@@ -107,10 +114,11 @@ def arrange(table: Table, choice: Choice) -> Arranged:
     samples = samples or given[:1]
     modes = [name for name in keys if name not in samples]
     dated += [name for name in modes if str(name).lower() in _CALENDAR]
-    if len(keys) == 1:
+    if len(keys) == 1 and not is_told_apart:
         warn(doubts.repeats(table, given[0], keys[given[0]], values))
     if not named:
         warn([*doubts.set_aside(table, aside), *doubts.counters(table, columns.columns, values)])
+        warn(doubts.flags_of_a_fill(table, columns.columns))
     warn(doubts.dates_as_modes(table, [name for name in modes if name in dated], parts or samples))
     warn(message for name in modes for message in doubts.spellings(table, name, keys[name]))
     data = spread(values, keys, table, choice)
@@ -118,6 +126,24 @@ def arrange(table: Table, choice: Choice) -> Arranged:
     data = label_columns(data, columns.columns, table, isinstance(choice.variable, list))
     reading = _reading(parts or samples, modes, columns.columns, [*notes, *aside])
     return Arranged(data, reading, dict.fromkeys(parts, given[-1]))
+
+
+def _repeating(keys: Keys, notes: Keys) -> list[Hashable]:
+    """The notes, such as a subject, for each of which the keys come again. The finest is first."""
+    counts = {name: count_distinct([*keys.values(), cells]) for name, cells in notes.items()}
+    finer = [name for name in counts if counts[name] > count_distinct(keys.values())]
+    return sorted(finer, key=counts.__getitem__, reverse=True)
+
+
+def _is_long(table: Table, keys: Keys, others: pd.DataFrame, choice: Choice) -> bool:
+    """Tell whether columns name the nodes, in a table that cannot be read as a wide one."""
+    if isinstance(choice.variable, list) or choice.among_files:
+        return False
+    nodes = keys_of_nodes(table, keys, others, choice)
+    has_names = any(table.is_text(cells) and not is_id(others, at) for at, cells in nodes.items())
+    return bool(nodes) and (
+        has_names or bool(choice.variables) or others.shape[1] == len(nodes) + 1
+    )
 
 
 def _reading(

@@ -83,6 +83,16 @@ def _goes_in_turn(column: NDArray[Any]) -> bool:
     return 2 < len(distinct) <= len(column) / 4 and len(steps) <= _STEPS_PER_VALUE * len(distinct)
 
 
+def flags_of_a_fill(table: Table, columns: pd.Index) -> list[str]:
+    """`daskgraph fill` writes flags beside the values."""
+    names = set(map(str, columns))
+    flags = [f"{name}_filled" for name in columns if f"{name}_filled" in names]
+    return [
+        f"In {table.origin}, {listing(flags, 3)} may be the flags of a fill, but were read as "
+        "values. Name the columns of values with variable=."
+    ] * bool(flags)
+
+
 def spellings(table: Table, name: Hashable, labels: pd.Series) -> Iterator[str]:
     """Point out nodes whose names differ only in case, accents, spaces or full stops.
 

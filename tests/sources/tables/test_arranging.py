@@ -137,3 +137,31 @@ def test_doubtful_tables_are_pointed_out():
         covariances(FRAME.assign(record=np.arange(120)))
     with pytest.warns(dg.DaskGraphWarning, match="labels of 'time' repeat"):
         covariances(FRAME.set_axis(TIME[:30].repeat(4)))
+
+
+def of_subjects(frame):
+    """The same times twice, with other values."""
+    values = frame.select_dtypes(float).columns
+    other = frame.assign(**{name: frame[name] * 2 + 1 for name in values})
+    return pd.concat([frame.assign(subject="a"), other.assign(subject="b")], ignore_index=True)
+
+
+def test_subjects_that_share_their_times_are_no_doubt_in_a_wide_table():
+    wide = of_subjects(FRAME.reset_index())
+    pooled = dg.mode_covariances(wide, sample_dims="time", independent="subject")
+    assert pooled.provenance["samples"] == 2 * len(FRAME)
+
+
+def test_a_long_table_of_subjects_says_which_sample_dims_it_needs():
+    long = of_subjects(LONG)
+    for variable in (None, STATIONS.name):
+        with pytest.raises(dg.errors.InputError, match="repeats for each 'subject'"):
+            dg.mode_covariances(long, sample_dims="time", independent="subject", variable=variable)
+    pooled = dg.mode_covariances(long, sample_dims=["subject", "time"], independent="subject")
+    assert list(pooled) == ["station"]
+
+
+def test_a_fills_flags_are_not_taken_for_nodes_in_silence():
+    filled = FRAME.join(FRAME.gt(FRAME.median()).add_suffix("_filled"))
+    with pytest.warns(dg.DaskGraphWarning, match="may be the flags of a fill"):
+        dg.mode_covariances(filled, sample_dims="time")
