@@ -9,6 +9,7 @@ from typing import Unpack
 import numpy as np
 import xarray as xr
 
+from daskgraph.cleaning.detection import fill_values
 from daskgraph.errors import InputError, LimitError, listing
 from daskgraph.labels import labels_along
 from daskgraph.model import saved, summary
@@ -16,7 +17,7 @@ from daskgraph.model.fitting import Fit
 from daskgraph.model.model import Model
 from daskgraph.model.reading import read_windows
 from daskgraph.model.training import Trained, train
-from daskgraph.model.windows import Runs
+from daskgraph.model.windows import Runs, spread
 from daskgraph.pipeline.options import ModelOptions, Options, takes
 from daskgraph.pipeline.request import Request
 from daskgraph.results.reading import describe_reading
@@ -24,6 +25,7 @@ from daskgraph.runtime.limits import check_fits
 from daskgraph.runtime.scheduler import named_task, run, warn
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.sources.ordering import is_time
+from daskgraph.streaming.batches import Array
 from daskgraph.streaming.engine import Stream
 from daskgraph.version import __version__
 
@@ -110,6 +112,7 @@ def _trained(stream: Stream, runs: Runs, modes: Sequence) -> tuple[Trained, int]
             f"Every value is missing, along all of {listing(stream.source.dims)}. Check the "
             "selection, the fill value, and that the store's chunks were written."
         )
+    warn(_undeclared_marks(windows))
 
     def side_by_side(works: Sequence[Callable[[], Fit]]) -> Sequence[Fit]:
         tasks = [named_task("try-settings", work) for work in works]
@@ -124,6 +127,17 @@ def _trained(stream: Stream, runs: Runs, modes: Sequence) -> tuple[Trained, int]
         facts, arrays = saved.encode(trained)
         piece.save(arrays | {"facts": json.dumps(facts), "samples": samples})
     return trained, samples
+
+
+def _undeclared_marks(windows: Array) -> list[str]:
+    """Look for marks such as -999, in about as many samples and cells as `learn` does."""
+    values = windows.reshape(math.prod(windows.shape[:2]), -1)
+    values = values[np.ix_(spread(len(values), 2048), spread(values.shape[1], 256))]
+    return [
+        f"The value {mark:g} looks like an undeclared mark for missing data. It was taken as "
+        f"observed, which spoils the fill. If it is one, pass missing={mark:.10g}."
+        for mark in fill_values(values)
+    ]
 
 
 def _refuse_oversized(stream: Stream, limit: int) -> None:

@@ -346,3 +346,10 @@ def test_the_plot_is_a_stretch_or_a_map(model, sea):
     assert (maps.axes[0].get_xlabel(), maps.axes[0].get_ylabel()) == ("lon", "lat")
     assert np.ma.getmaskarray(maps.axes[1].collections[0].get_array()).sum() == 6  # the land
     pyplot.close("all")
+
+
+def test_an_undeclared_mark_gets_a_warning():
+    marked = with_gaps(field(100, site=4), 0.05).fillna(-200)
+    with pytest.warns(dg.DaskGraphWarning) as caught:
+        dg.fit_model(marked, sample_dims="time")
+    assert any("pass missing=-200." in str(each.message) for each in caught)
