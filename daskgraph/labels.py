@@ -35,6 +35,11 @@ def positions_within(coords: xr.Coordinates, dims: Collection[Hashable]) -> xr.C
     return xr.Coordinates(found)
 
 
+def in_utc(times: xr.Variable) -> xr.Variable:
+    """Take the zone off times that have one, since CF's times are in UTC."""
+    return xr.Variable(times.dims, times.to_index().tz_convert(None), times.attrs)
+
+
 def unused_name(name: Hashable, taken: Collection[Hashable]) -> str:
     return next(new for n in itertools.count(2) if (new := f"{name}_{n}") not in taken)
 

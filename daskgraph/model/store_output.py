@@ -24,7 +24,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from daskgraph.errors import DaskGraphError, InputError, OutputExistsError, StorageError
-from daskgraph.labels import plain
+from daskgraph.labels import in_utc, plain
 from daskgraph.model import saved
 from daskgraph.model.model import Model
 from daskgraph.pipeline.options import REQUIRED, Options
@@ -244,9 +244,7 @@ def _metadata(filled: xr.Dataset, region: tuple[int, ...]) -> dict[str, bytes]:
 
 
 def _storable(labels: xr.Variable) -> xr.Variable:
-    if isinstance(labels.dtype, pd.DatetimeTZDtype):  # CF's times are in UTC
-        return xr.Variable(labels.dims, labels.to_index().tz_convert(None), labels.attrs)
-    return labels.compute()
+    return in_utc(labels) if isinstance(labels.dtype, pd.DatetimeTZDtype) else labels.compute()
 
 
 def _digest(model: Model) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskgraph.labels import unused_name
+from daskgraph.labels import in_utc, unused_name
 from daskgraph.plotting import regions as picture
 from daskgraph.streaming.batches import Indices
 
@@ -66,6 +66,7 @@ class Regions:
         xarray.Dataset
             It has `labels`, `weights` and `series`, and the columns of `links` along "link", as
             `link_source` and so on. A stacked mode is a plain dimension, with its coordinates.
+            Times with a zone become UTC.
         """
         arrays = {"labels": self.labels, "weights": self.weights, "series": self.series}
         taken = {name for each in arrays.values() for name in (*each.dims, *each.coords)}
@@ -76,6 +77,9 @@ class Regions:
         dataset = xr.Dataset({free(name): values for name, values in arrays.items()})
         for name, column in self.links.items():
             dataset[free(f"link_{name}")] = free("link"), column.to_numpy()
+        for name, labels in list(dataset.coords.items()):
+            if isinstance(labels.dtype, pd.DatetimeTZDtype):
+                dataset.coords[name] = in_utc(labels.variable)
         stacked = [dim for dim in dataset.dims if dataset.get_index(dim).nlevels > 1]
         return dataset.reset_index(stacked).assign_attrs(variance_kept=self.variance_kept)
 

@@ -178,3 +178,10 @@ def test_the_command_writes_the_dataset(data, graphs, regions, in_tmp_path, caps
     assert json.loads(capsys.readouterr().out)["links"][0]["target"] == 3
     xr.testing.assert_allclose(xr.load_dataset("regions.nc"), regions.to_dataset())
     assert main(words.split()) != 0  # it exists
+
+
+def test_times_with_a_zone_are_written_in_utc(data, graphs, tmp_path):
+    zoned = data.assign_coords(time=data.get_index("time").tz_localize("Asia/Tokyo"))
+    dg.find_regions(zoned, graphs, 4).to_dataset().to_netcdf(tmp_path / "regions.nc")
+    with xr.open_dataset(tmp_path / "regions.nc") as written:
+        assert (written.time.values == data.time.values - np.timedelta64(9, "h")).all()
