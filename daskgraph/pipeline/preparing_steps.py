@@ -36,9 +36,8 @@ class Preparation:
 
     def steps(self) -> Iterator[Step]:
         request, cleaning, stream = self.request, self.request.cleaning, self.unblocked
-        if request.goal == "prepared data" and not (
-            request.settings.center or request.settings.standardize or request.needs_squares
-        ):
+        needs_means = request.settings.center or request.settings.standardize
+        if request.goal == "prepared data" and not (needs_means or request.needs_squares):
             return
         name, first_stream, sweeps, extra = self._first_plan
         yield Step(name, self._read_first, first_stream, sweeps, extra + self._probe_bytes)
@@ -163,12 +162,8 @@ class Preparation:
         as_samples = replace(stream, sample_dims=stream.sample_dims or stream.source.dims)
         sweeps = plan_sweeps(as_samples.workload(), stream.budget)
         # The halves are of no use here, but the pieces of older checkpoints have them.
-        return (
-            "find the means",
-            self.halved if self.request.begun.is_older else self.unblocked,
-            sweeps,
-            0,
-        )
+        stream = self.halved if self.request.begun.is_older else self.unblocked
+        return "find the means", stream, sweeps, 0
 
     @property
     def _cells(self) -> int:
@@ -299,9 +294,7 @@ class Preparation:
         """The mends move each member's mean, as when they mask its spikes."""
         anomalies, stream = work.prepared.anomalies, self.unblocked
         mends = {g: replace(t, centre=None, scale=None) for g, t in anomalies.transforms.items()}
-        summary, mended = (
-            MemberSums(stream.grouping.timelines, "members again"),
-            replace(anomalies, transforms=mends),
-        )
+        summary = MemberSums(stream.grouping.timelines, "members again")
+        mended = replace(anomalies, transforms=mends)
         for group, total in stream.fold(summary, self._first_plan[2], mended).items():
             self._centre_members(work, group, total, mends[group])
