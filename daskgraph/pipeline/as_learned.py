@@ -1,7 +1,7 @@
 """Open data again as their graphs saw them: stacked, in order, centred and cleaned alike."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,8 @@ from daskgraph.runtime.scheduler import warn
 from daskgraph.sources.joining.groups import group_key
 from daskgraph.sources.lazy_array import Source
 from daskgraph.sources.ordering import reordered
+from daskgraph.streaming.batches import Indices
+from daskgraph.streaming.engine import Stream
 
 
 def request_as_learned(data: object, graphs: Mapping, options: Options) -> Request:
@@ -51,25 +53,39 @@ def request_as_learned(data: object, graphs: Mapping, options: Options) -> Reque
 def _of_group(request: Request, by: str, group: str) -> Request:
     """Keep the samples of the group that the graphs were learned from."""
     stream, cleaning = request.stream, request.cleaning
+    selection = _positions_of(stream, by, group)
+    if selection is None:
+        warn([
+            f"The graphs are of the group {group}, which cannot be picked out of these data, so "
+            "all of their samples were used. Select the group's samples, if you have not."
+        ])  # fmt: skip
+        return request
+    dim, kept = selection
+    if len(kept) == stream.source.sizes[dim]:
+        return request
+    subset = reordered(stream.source, dim, kept, request.begun.room_for_chunks(stream.room))
+    own = Request.open(subset, replace(request.options, stack=None), request.goal)
+    steps = own.stream.timeline.unit / stream.timeline.unit
+    cleaning = replace(cleaning, frequencies=tuple(steps * f for f in cleaning.frequencies))
+    if cleaning.regressors is not None:
+        cleaning = replace(cleaning, regressors=cleaning.regressors.isel({dim: kept}))
+    return replace(own, cleaning=cleaning, settings=request.settings)
+
+
+def _positions_of(stream: Stream, by: str, group: str) -> tuple[Hashable, Indices] | None:
+    """Find the dimension along which a group's samples lie apart, and their positions there."""
     sizes = {dim: stream.source.sizes[dim] for dim in stream.sample_dims}
-    with contextlib.suppress(ValueError):  # no such coordinate or value, or not 1-D
-        key = group_key(stream.source.coords, by, sizes)
-        (dim,), (numbers, values) = key.dims, pd.factorize(key.values.ravel())
-        kept = np.flatnonzero(numbers == [f"{by} = {v}" for v in pd.Index(values)].index(group))
-        if len(kept) == len(numbers):
-            return request
-        subset = reordered(stream.source, dim, kept, request.begun.room_for_chunks(stream.room))
-        own = Request.open(subset, replace(request.options, stack=None), request.goal)
-        steps = own.stream.timeline.unit / stream.timeline.unit
-        cleaning = replace(cleaning, frequencies=tuple(steps * f for f in cleaning.frequencies))
-        if cleaning.regressors is not None:
-            cleaning = replace(cleaning, regressors=cleaning.regressors.isel({dim: kept}))
-        return replace(own, cleaning=cleaning, settings=request.settings)
-    warn([
-        f"The graphs are of the group {group}, which these data do not name, so all of their "
-        "samples were used. Select the group's samples, if you have not."
-    ])  # fmt: skip
-    return request
+    for name in (by, *(f"{dim}.{by}" for dim in sizes)):  # "time.season" is recorded as "season"
+        with contextlib.suppress(ValueError):  # no such coordinate, or no such value
+            key = group_key(stream.source.coords, name, sizes)
+            numbers, values = pd.factorize(key.values.ravel())
+            own = [f"{by} = {value}" for value in pd.Index(values)].index(group)
+            for axis, dim in enumerate(key.dims):
+                rows = np.moveaxis(numbers.reshape(key.shape), axis, 0).reshape(key.shape[axis], -1)
+                kept = np.flatnonzero((rows == own).any(axis=1))
+                if np.isin(rows[kept], (own, -1)).all():
+                    return dim, kept
+    return None
 
 
 def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[Source, Options]:
@@ -85,12 +101,10 @@ def open_as_learned(data: object, learned: Mapping, options: Options) -> tuple[S
 
 
 def _open(data: object, options: Options, variable: str | list[str] | None) -> Source:
-    try:
-        return open_data(data, options)
-    except InputError:
-        if options.variable is not None or variable is None or hasattr(data, "dtype"):
-            raise
-    return open_data(data, replace(options, variable=variable))
+    if options.variable is None and variable is not None and not hasattr(data, "dtype"):
+        with contextlib.suppress(InputError):  # other data may name theirs otherwise
+            return open_data(data, replace(options, variable=variable))
+    return open_data(data, options)
 
 
 def _cleaning(graphs: Mapping, learned: Mapping, request: Request) -> Cleaning:

@@ -32,3 +32,36 @@ def test_an_analysis_may_share_the_checkpoint_of_its_graphs(tmp_path):
     )
     dg.learn(DATA, checkpoint=tmp_path, **HOW)
     assert {piece: piece.stat().st_mtime_ns for piece in tmp_path.rglob("*.npz")} == pieces
+
+
+def long_table():
+    cells = DATA.isel(lon=0, drop=True).drop_vars("shift").assign_coords(lat=list("abcd"))
+    return cells.to_dataframe("t").reset_index().rename(columns={"lat": "site"})
+
+
+def test_the_recorded_variable_is_used_though_the_table_has_others():
+    table = long_table()
+    wider = table.assign(humidity=np.random.default_rng(0).normal(size=len(table)))
+    graphs = dg.learn(wider, sample_dims="time", variable="t", method="log")
+    series = (dg.find_regions(each, graphs, 2).series for each in (wider, table))
+    np.testing.assert_allclose(*series)
+
+
+def test_the_recorded_columns_of_a_wide_table_are_used():
+    wide = long_table().pivot(index="time", columns="site", values="t")
+    graphs = dg.learn(wide, sample_dims="time", variable=["a", "b", "c"], method="log")
+    assert dg.find_regions(wide, graphs, 2).labels.size == 3
+
+
+def test_a_season_is_picked_out_by_its_dates():
+    spring = dg.learn_groups(DATA, "time.season", **HOW)["MAM"]
+    assert set(dg.find_regions(DATA, spring, 3).series.time.dt.month.values) == {3, 4, 5}
+
+
+def test_a_group_of_subjects_is_picked_out_of_a_long_table():
+    table = long_table()
+    subject = table["time"].dt.day_of_year.sub(1) // 60
+    table = table.assign(subject=subject, ill=subject % 2, time=table["time"].dt.day_of_year % 60)
+    how = {"sample_dims": ["subject", "time"], "variable": "t", "method": "log"}
+    graphs = dg.learn_groups(table, "ill", **how)[1]
+    assert dg.find_regions(table, graphs, 2).series.subject.values.tolist() == [1, 3]
