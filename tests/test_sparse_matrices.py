@@ -95,4 +95,5 @@ def test_a_stacked_graph_is_drawn_as_a_map_without_edges_across_it():
     graph = dg.FactorGraph(adjacency, Diagnostics("local", "local", ""))
     ax = graph.plot_network(ax=Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
-    assert [np.ptp(line[:, 0]) for line in ax.collections[0].get_segments()] == [60] * 12
+    lines = [path.vertices[:, 0] for path in ax.collections[0].get_paths()]  # NaN lifts the pen
+    assert [np.nanmax(np.abs(np.diff(line))) for line in lines] == [60] * 12
