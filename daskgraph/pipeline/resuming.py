@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskgraph.pipeline.options import Options
-from daskgraph.sources.fingerprint import fingerprint
+from daskgraph.sources.fingerprint import FILES, UNKNOWN, VERSION, fingerprint
 from daskgraph.sources.lazy_array import Source
 from daskgraph.storage.envelope import FORMAT_VERSIONS
 from daskgraph.storage.location import Location
@@ -78,7 +78,12 @@ class Begun:
         # Stacked or in order, a Dask array has a name that depends on the memory. Work that
         # records no room was known by that name all the same.
         room = self.room_for_chunks(room) if "room" in self.manifest or not self.work else 0
-        work = fingerprint(stored if room else stream.source) | options
+        source = stored if room else stream.source
+        work = fingerprint(source)
+        if self.is_older and work[FILES] != self.work.get(FILES):
+            # Those releases did not enter linked folders, so a change in one would go unseen.
+            work = {VERSION: UNKNOWN} | fingerprint(source, through_links=False)
+        work |= options
         work["groups' and blocks' fingerprint"] = _labels_fingerprint(stream)
         if self.is_older:
             work |= {name: self.work[name] for name in _ENTRIES_OF_FORMAT_2 if name in self.work}

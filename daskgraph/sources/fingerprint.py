@@ -25,6 +25,7 @@ _SIGNS_OF_CHANGE = ("size", "mtime", "ETag", "etag", "LastModified", "updated", 
 # Checkpoints of format 1 lack this entry, so it is left out where the others say as much.
 VERSION = "stored version's fingerprint"
 DECODING = "missing values' and packing's fingerprint"  # which older checkpoints lack too
+FILES = "sizes and modification times in the files' fingerprint"
 UNKNOWN = "unknown "  # starts the version of data that could change unseen
 _BEGUN_EARLIER = (
     "This checkpoint was begun by a release that counted as data any value outside valid_range, "
@@ -32,7 +33,7 @@ _BEGUN_EARLIER = (
 )
 
 
-def fingerprint(source: Source) -> dict[str, Any]:
+def fingerprint(source: Source, through_links: bool = True) -> dict[str, Any]:
     """Describe a source by what would differ if its values did. Its path is not part of that."""
     labels = hashlib.sha256()
     for dim in source.dims:
@@ -41,7 +42,11 @@ def fingerprint(source: Source) -> dict[str, Any]:
     files = hashlib.sha256()
     # An entry of format 1 keeps its value, so what has been learned since goes into VERSION.
     readers = [reader for reader in source.stored_in if not reader.embedded]
-    listed = {r: _listing(r.location) for r in readers if r.location and not r.location.is_http}
+    listed = {
+        reader: _listing(reader.location, through_links)
+        for reader in readers
+        if reader.location and not reader.location.is_http
+    }
     for signs in listed.values():
         files.update(repr(signs).encode())
     # Each probe reads whole chunks. Where files vouch for the values, one shows how they decode.
@@ -52,7 +57,7 @@ def fingerprint(source: Source) -> dict[str, Any]:
         "dimensions": [[str(dim), size] for dim, size in source.sizes.items()],
         "dtype": source.dtype.name,
         "coordinates' fingerprint": labels.hexdigest(),
-        "sizes and modification times in the files' fingerprint": files.hexdigest(),
+        FILES: files.hexdigest(),
         "values' fingerprint": _values(source, readers, probes),
         DECODING: _decoding(source),
     }
@@ -92,9 +97,9 @@ def _labels(index: pd.Index) -> bytes:
     return "\n".join(map(str, index)).encode(errors="backslashreplace")
 
 
-def _listing(location: Location) -> list[tuple[str, list[Any]]]:
+def _listing(location: Location, through_links: bool) -> list[tuple[str, list[Any]]]:
     with location.faults("list"), suppress(PermissionError):  # one may read without listing
-        entries = retrying(location.files).items()
+        entries = retrying(lambda: location.files(through_links)).items()
         return sorted((name, [entry.get(s) for s in _SIGNS_OF_CHANGE]) for name, entry in entries)
     return []
 

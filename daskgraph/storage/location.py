@@ -177,7 +177,7 @@ class Location:
         with suppress(FileNotFoundError), plain_refusals():
             filesystem.rm_file(path)
 
-    def files(self) -> dict[str, dict[str, Any]]:
+    def files(self, through_links: bool = True) -> dict[str, dict[str, Any]]:
         """Describe each file beneath this place, by what follows: "/a/b", or "" for itself."""
         filesystem, path = self.resolve()
         try:
@@ -190,7 +190,7 @@ class Location:
             found = {}
         if isinstance(found, list):  # as adlfs answers for a file
             found = {name: filesystem.info(name) for name in found}
-        if self.is_local:
+        if self.is_local and through_links:
             found = _through_links(found, {Path(path).resolve()})
         return {name.removeprefix(path): details for name, details in found.items()}
 

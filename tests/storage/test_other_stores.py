@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -85,6 +86,24 @@ def test_a_checkpoint_sees_changes_behind_a_link(tmp_path):
     check(store, values, **options)
     check(store, values, **options)
     array[0] = 0
+    refused("modification times", store, **options)
+
+
+def test_a_checkpoint_that_saw_only_the_link_resumes_with_a_warning(tmp_path, monkeypatch):
+    store, options = tmp_path / "a.zarr", {"checkpoint": tmp_path / "checkpoint", "sample_dims": 0}
+    zarr.create_array(store, data=VALUES)
+    (store / "c").rename(tmp_path / "elsewhere")
+    (store / "c").symlink_to(tmp_path / "elsewhere")
+    with monkeypatch.context() as format_2:
+        format_2.setattr("daskgraph.storage.location._through_links", lambda files, _: files)
+        check(store, VALUES, **options)
+    path = tmp_path / "checkpoint/manifest.json"
+    manifest = json.loads(path.read_text()) | {"format_version": 2}
+    del manifest["covariances"]["format"]
+    path.write_text(json.dumps(manifest))
+    with pytest.warns(dg.DaskGraphWarning, match="nothing identifies the version"):
+        check(store, VALUES, **options)
+    os.utime(store / "zarr.json", (0, 0))
     refused("modification times", store, **options)
 
 
