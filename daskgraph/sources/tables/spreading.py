@@ -110,6 +110,11 @@ def label_columns(
         data = data.assign_coords({dim: (dim, as_index(columns))})
         return data.assign_coords(units=(dim, units)) if len(set(units)) > 1 else data
     names = [f"{COLUMN}_{at}" if name is None else name for at, name in enumerate(columns.names)]
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"In {table.origin}, rows of the header share a name: {names}. Give each its own, or "
+            "delete a row that is repeated."
+        )
     levels = {name: pd.Series(columns.get_level_values(at)) for at, name in enumerate(names)}
     codes, indexes = zip(*map(_factorize, levels.values()), strict=True)
     shape = tuple(map(len, indexes))

@@ -11,7 +11,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from stations import FRAME, STATIONS
+from stations import FRAME, STATIONS, refused
 
 import daskgraph as dg
 from daskgraph.sources.containers.choice import Choice
@@ -94,3 +94,8 @@ def test_altered_tables_are_read_or_refused(tmp_path):
             break
     print(f"{len(outcomes)} inputs, of which {sum(outcomes)} were read")
     assert 0 < sum(outcomes) < len(outcomes)
+
+
+def test_header_rows_that_share_a_name_are_refused():
+    frame = pd.concat({"u": FRAME, "v": FRAME}, axis=1).rename_axis(columns=["site", "site"])
+    refused("rows of the header share a name", frame, sample_dims="time")
