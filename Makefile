@@ -1,7 +1,10 @@
 # Each target makes its own virtual environment, so only Python and make are needed.
 PYTHON ?= python3
+PYTEST = .venv/test/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+# These start clusters, servers and commands, or run whole calls many times over.
+SLOW = tests/cli tests/storage tests/streaming tests/pipeline/test_rule.py tests/test_docs.py tests/test_examples.py
 
-.PHONY: demo docs pictures test lint examples test-deploy bench
+.PHONY: demo docs pictures test test-slow lint examples test-deploy bench
 
 demo: .venv/examples/ready
 	.venv/examples/bin/python examples/demo.py
@@ -10,7 +13,10 @@ examples: .venv/examples/ready
 	set -e; for script in examples/[0-9]*.py; do echo "== $$script"; .venv/examples/bin/python $$script; done
 
 test: .venv/test/ready
-	.venv/test/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile --ignore tests/deploy
+	$(PYTEST) $(addprefix --ignore=,tests/deploy $(SLOW))
+
+test-slow: .venv/test/ready
+	$(PYTEST) $(SLOW)
 
 # Runs the tutorials, then builds the site. Open output/site/index.html.
 docs: .venv/docs/data
