@@ -135,9 +135,7 @@ def leads(args: Namespace) -> Report:
     text, facts = lead_output.report(by_mode, args.level)
     if output:
         content = lead_output.graphml_bytes if is_graphml else lead_output.csv_bytes
-        write_output(output, content(by_mode, args.level), args.overwrite)
-        logger.info("Saved %s.", output)
-        facts["output"] = str(output)
+        facts |= _write_file(args, output, content(by_mode, args.level))
     return Report(text, facts)
 
 
@@ -152,9 +150,7 @@ def compare(args: Namespace) -> Report:
     by_mode = compute(args, lambda: compare_groups(source, args.by, **how))
     text, facts = comparisons.report(by_mode, args.level)
     if output:
-        write_output(output, comparisons.csv_bytes(by_mode, args.level), args.overwrite)
-        logger.info("Saved %s.", output)
-        facts["output"] = str(output)
+        facts |= _write_file(args, output, comparisons.csv_bytes(by_mode, args.level))
     return Report(text, facts)
 
 
@@ -176,9 +172,7 @@ def regions(args: Namespace) -> Report:
     result = compute(args, lambda: api.find_regions(_paths(args), graphs, args.count, **how))
     text, facts = region_output.report(result)
     if output:
-        write_output(output, region_output.netcdf_bytes(result), args.overwrite)
-        logger.info("Saved %s.", output)
-        facts["output"] = str(output)
+        facts |= _write_file(args, output, region_output.netcdf_bytes(result))
     return Report(text, facts)
 
 
@@ -255,6 +249,13 @@ def _check_file(args: Namespace, output: Location, job: str) -> None:
     paths = [*args.sources, args.graphs] if "graphs" in args else args.sources
     check_apart([output], [at for path in paths for at in _location(path, args).expand()], job)
     check_file_output(output, args.overwrite)
+
+
+def _write_file(args: Namespace, output: Location, content: bytes) -> dict[str, str]:
+    """Write a command's file, and return the fact that its report gains."""
+    write_output(output, content, args.overwrite)
+    logger.info("Saved %s.", output)
+    return {"output": str(output)}
 
 
 def _check_output(args: Namespace, kind: str) -> None:
