@@ -80,17 +80,22 @@ def noise(nodes: int = 20_000) -> None:
     print(f"{graph.n_edges} edges (under 200), trusted: {graph.diagnostics.trusted}")
 
 
-def floor(nodes: int = 50_000) -> None:
-    """The floor is half of the nodes × nodes × samples product, at float32's best rate."""
-    with stored(nodes) as (truth, path):
-        (wall, cpu, found), memory = measure(ours, path)
+def all_pairs_seconds(nodes: int) -> np.ndarray:
+    """Half of the nodes × nodes × samples product at float32's best rate, by the clock and CPU."""
     rows, rates = np.ones((8192, 4 * SAMPLES), "f4"), []
     product = rows @ rows.T
     for _ in range(2):
         start = time.perf_counter(), time.process_time()
         np.matmul(rows, rows.T, out=product)
         rates.append(np.subtract((time.perf_counter(), time.process_time()), start))
-    least_wall, least_cpu = np.min(rates, axis=0) * (nodes / len(rows)) ** 2 / 4
+    return np.min(rates, axis=0) * (nodes / len(rows)) ** 2 / 4
+
+
+def floor(nodes: int = 50_000) -> None:
+    """The floor is the time of all pairs."""
+    with stored(nodes) as (truth, path):
+        (wall, cpu, found), memory = measure(ours, path)
+    least_wall, least_cpu = all_pairs_seconds(nodes)
     print(f"F1 {dg.metrics.f1(truth, found):.4f} (0.98), {memory / 1e9:.2f} GB (under 2)")
     print(f"{wall:.1f} s, {wall / least_wall:.2f} times the floor (at most 3)")
     print(f"{cpu:.1f} CPU s, {cpu / least_cpu:.2f} times the floor's")
@@ -113,7 +118,8 @@ def with_gmgm(path: Path, rank: int, share: float) -> tuple[float, float, scipy.
     from GmGM import Dataset, GmGM
 
     def solve(nodes: slice, rank: int) -> scipy.sparse.csr_array:
-        values = xr.open_zarr(path, consolidated=False).signal[:, nodes].values
+        values = xr.open_zarr(path, consolidated=False).signal.values
+        values = values.reshape(len(values), -1)[:, nodes]
         data = Dataset(dataset={"x": values}, structure={"x": ("sample", "node")})
         how = {"threshold_method": "overall", "dont_recompose": {"sample"}, "random_state": 0}
         return GmGM(data, to_keep=share, n_comps=rank, **how).precision_matrices["node"]

@@ -2,9 +2,10 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from types import ModuleType
+from typing import Any
 
 from dask.utils import parse_bytes
 
@@ -52,11 +53,12 @@ class DaskGraphWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """Quote the first few items, and count the rest."""
-    names = [repr(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest if names else "none"
+def listing(items: Iterable[Any], most: int = 8, labels: Sequence[object] | None = None) -> str:
+    """Quote the first few items, or with `labels` those at these places, and count the rest."""
+    items = list(items)
+    names = [repr(item if labels is None else labels[item]) for item in items[:most]]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(names) + rest if names else "none"
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> UnknownNameError:

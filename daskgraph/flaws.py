@@ -1,6 +1,6 @@
 """The catalogue of flaws: every reason why a graph may not be trusted, whichever route found it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -151,6 +151,12 @@ CATALOGUE = {
         "missing, so the graph is not to be trusted.",
         "Coarsen the mode, or learn a part of it.",
     ),
+    "far edges": Entry(
+        "An audit shows that about {share:.2g}% of the edges join nodes that are far apart on the "
+        "grid. Only near ones were searched for, so those are missing.",
+        'To find them, pass search="all".',
+        handling="The other edges are hardly changed by that.",
+    ),
     # In the fit of the method to the data
     "ambiguous": Entry(
         "The graph is ambiguous, and not to be trusted: a clearly different one would explain "
@@ -213,16 +219,16 @@ def flaw_or_note(name: str, *, handled: bool, **facts: object) -> Flaw | str:
     return make_flaw(name, severe=False, **facts)
 
 
-def note_on_constant_nodes(nodes: Sequence[object]) -> str:
-    """What every route says of the nodes with these labels, which it left out."""
+def note_on_constant_nodes(nodes: Collection[int], labels: Sequence[object]) -> str:
+    """What every route says of these nodes, which it left out."""
     return (
         "Nodes that are constant or always missing have no variance, and get no edges: "
-        f"{listing(nodes)}. The others have the graph they would have without them."
+        f"{listing(nodes, labels=labels)}. The others have the graph they would have without them."
     )
 
 
-def place_of(nodes: Sequence[object], n_nodes: int) -> str:
-    """The `place` of a flaw that is at the nodes with these labels, in a mode of `n_nodes`."""
-    if len(nodes) == n_nodes:
+def place_of(nodes: Collection[int], labels: Sequence[object]) -> str:
+    """The `place` of a flaw that is at these nodes, in a mode with these labels."""
+    if len(nodes) == len(labels):
         return "every node"
-    return f"node{'s' * (len(nodes) > 1)} {listing(nodes, 5)}"
+    return f"node{'s' * (len(nodes) > 1)} {listing(nodes, 5, labels)}"

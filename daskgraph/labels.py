@@ -86,10 +86,26 @@ def _first_index(values: Any) -> pd.Index | None:
 
 def label_text(labels: xr.Coordinates, dim: Hashable, size: int) -> list[str]:
     """Return each node's label as a person would write it."""
-    index = labels.indexes.get(dim, range(size))
+    return _texts(labels.indexes.get(dim, range(size)))
+
+
+def _texts(index: pd.Index | range) -> list[str]:
     if isinstance(index, pd.Index) and index.dtype.kind == "f":
         return [str(label) for label in index.to_numpy()]  # float32 keeps its short form
     return [as_text(label) for label in index]
+
+
+class LabelTexts(Sequence[str]):
+    """As `label_text`, but each is spelled when asked for: a message names few of a million."""
+
+    def __init__(self, labels: xr.Coordinates, dim: Hashable, size: int) -> None:
+        self._index = labels.indexes.get(dim, range(size))
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, node: Any) -> Any:
+        return _texts(self._index[node : node + 1])[0]
 
 
 def as_text(label: Any) -> str:

@@ -32,7 +32,7 @@ def compare(source: object, by: Any, **options: Unpack[LearnOptions]) -> dict[Ha
     method : {"auto", "local"}
         "local" tests a mode of over 64 nodes only on the edges of the pooled graph, as "auto" does
         for a very large one. The test uses no other method.
-    sample_dims, variable, missing, modes, stack, standardize
+    sample_dims, variable, missing, modes, stack, standardize, search
         What to compare. See `learn`.
     clean, periods, regressors
         What to mend. See `learn`. A step that any group needs is taken for all.

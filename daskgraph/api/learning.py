@@ -74,6 +74,10 @@ def learn(source: object, *, compute: bool = True, **options: Any) -> FactorGrap
     method : {"auto", "local", "log", "robust", "ialm", "spectemp", "biglasso", "pgl"}
         How a covariance becomes a graph. The default suits nearly all data, and turns to "local", a
         sparse solve, for a mode that is very large or has more nodes than samples.
+    search : {"auto", "near", "all"}
+        Where the local solve looks for a cell's edges. In a stacked mode of over 20,000 nodes,
+        "auto" looks among the cells near it, and compares 2,000 cells with all others. If that
+        audit finds a far edge, it screens "all" pairs, which takes far longer. "near" only warns.
     center, standardize : bool
         Subtract each cell's mean over the samples, and divide by its standard deviation. A cell is
         one position along all the other dimensions. A single tensor has one mean and deviation.
@@ -158,7 +162,7 @@ def learn_groups(
         ``{"time": TimeResampler("5YS")}``. Several give a group for each combination.
     sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    missing, independent, clean, periods, regressors, refine
+    missing, independent, clean, periods, regressors, refine, search
         The gaps' marks, the repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress
         How the work is run. See `learn`.
@@ -189,7 +193,7 @@ def plan(source: object, *, compute: bool = True, **options: Unpack[LearnOptions
     ----------
     source, sample_dims, variable, modes, stack, method, center, standardize, stability, **options
         What to learn. See `learn`.
-    missing, independent, clean, periods, regressors, refine
+    missing, independent, clean, periods, regressors, refine, search
         The gaps' marks, the repeats, what to mend, and whether to learn a second time. See `learn`.
     memory_limit, max_nodes, checkpoint, storage_options, progress, compute
         How the work would be run. See `learn`.

@@ -174,7 +174,7 @@ def _flaw(kind: str, severe: bool, nodes: Indices, mode: Mode, recipe: Recipe) -
     return make_flaw(
         kind,
         severe=severe,
-        place=place_of([mode.labels[node] for node in nodes], len(mode.labels)),
+        place=place_of(nodes, mode.labels),
         periods=", ".join(as_period(1 / each, recipe.timeline) for each in recipe.frequencies[:3]),
         fills=" and ".join(fills),
         marks=fills[0] if len(fills) == 1 else f"[{', '.join(fills)}]",

@@ -13,10 +13,12 @@ from daskgraph.cleaning.options import Cleaning
 from daskgraph.cleaning.probe import LEAST_SAMPLES, Kept, Probe, choose_fibres
 from daskgraph.cleaning.recipe import Recipe, centre_and_reach
 from daskgraph.cleaning.regression import Design
-from daskgraph.labels import label_text
+from daskgraph.labels import LabelTexts
+from daskgraph.runtime.tasks import apply
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.streaming.batches import Array, Indices
 from daskgraph.streaming.engine import Stream
+from daskgraph.streaming.timeline import Timeline
 
 # Values in the probe that finds flaws, and in the one of all cells that sets their bounds.
 _FLAW_VALUES, _BOUND_VALUES = 2**19, 2**21
@@ -67,13 +69,17 @@ class Inspection:
 
     def for_flaws(self, group: int, kept: Kept, means: Array | None) -> Probed:
         """`means` are those of the members, if each is to be centred on its own."""
-        return self._probed(group, 0, kept, means, self.stream.cell_order)
+        stream, probe = self.stream, self.probes[group][0]
+        timeline = stream.grouping.timelines[group]
+        return _probed(probe, kept.only(0), means, timeline, stream.cell_shape, stream.cell_order)
 
     def for_bounds(self, group: int, kept: Kept, means: Array | None) -> Probed:
-        shape, last = self.stream.cell_shape, len(self.probes[group]) - 1
-        probed = self._probed(group, last, kept, means, range(len(shape)))
-        levels = None if probed.levels is None else probed.levels.reshape(-1, *shape)
-        return Probed(probed.probe, probed.values.reshape(-1, *shape), levels)
+        """The probe of all cells. If `kept` is held by the workers, so is the result."""
+        probes, timeline = self.probes[group], self.stream.grouping.timelines[group]
+        kept = apply(Kept.only, kept, len(probes) - 1)
+        return apply(
+            _of_all_cells, probes[-1].samples, kept, means, timeline, self.stream.cell_shape
+        )
 
     def findings(
         self, group: int, probed: Probed, extremes: dict[str, Array], has_outages: bool
@@ -106,31 +112,6 @@ class Inspection:
                 by_node[nodes] = np.nan_to_num(products / squares)
         return correlations
 
-    def _probed(
-        self, group: int, number: int, kept: Kept, means: Array | None, order: Sequence[int]
-    ) -> Probed:
-        probe, timeline = self.probes[group][number], self.stream.grouping.timelines[group]
-        values = probe.gather([part for name, part in kept.parts if name == str(number)])
-        index = np.unravel_index(probe.cells, self.stream.cell_shape)
-        rows = np.argsort(timeline.rank(probe.samples))
-        columns = np.lexsort([index[axis] for axis in order][::-1])
-        probe = Probe(probe.cells[columns], probe.samples[rows])
-        values = values[np.ix_(rows, columns)]
-        if means is None:
-            return Probed(probe, values, None)
-        # Fill values and spikes move a mean, so the median serves wherever the probe can tell it.
-        levels, members = (
-            means.reshape(len(means), -1)[:, probe.cells],
-            timeline.member(probe.samples),
-        )
-        is_fill = np.isin(values, detection.fill_values(values))
-        for member in np.flatnonzero(np.bincount(members) >= _LEAST_FOR_A_MEDIAN):
-            own = np.where(is_fill[members == member], np.nan, values[members == member])
-            levels[member] = np.where(
-                np.isnan(own).all(0), levels[member], centre_and_reach(own)[0]
-            )
-        return Probed(probe, np.where(is_fill, values, values - levels[members]), levels)
-
     def _recipe(self, group: int) -> Recipe:
         timeline = self.stream.grouping.timelines[group]
         steps = timeline.unit / self.stream.timeline.unit  # of the whole record, in one of its own
@@ -141,10 +122,44 @@ class Inspection:
         name, size = list(self.stream.cell_sizes.items())[axis]
         sorter = np.argsort(probe.cells)
         columns = sorter[probe.cells.searchsorted(self._fibres[axis], sorter=sorter)]
-        return Mode(name, axis, columns, label_text(self.stream.source.coords, name, size))
+        return Mode(name, axis, columns, LabelTexts(self.stream.source.coords, name, size))
 
     @functools.cached_property
     def _fibres(self) -> Mapping[int, Indices]:
         stream, axes = self.stream, list(map(self.stream.axis, self.modes))
         most_cells = max(8, self.most_values // (8 * LEAST_SAMPLES * len(axes)))
         return choose_fibres(stream.cell_shape, stream.cell_order, axes, most_cells)
+
+
+def _of_all_cells(
+    samples: Indices, kept: Kept, means: Array | None, timeline: Timeline, shape: tuple[int, ...]
+) -> Probed:
+    probe = Probe(np.arange(math.prod(shape)), samples)
+    probed = _probed(probe, kept, means, timeline, shape, range(len(shape)))
+    levels = None if probed.levels is None else probed.levels.reshape(-1, *shape)
+    return Probed(probed.probe, probed.values.reshape(-1, *shape), levels)
+
+
+def _probed(
+    probe: Probe,
+    kept: Kept,
+    means: Array | None,
+    timeline: Timeline,
+    shape: tuple[int, ...],
+    order: Sequence[int],
+) -> Probed:
+    values = probe.gather([part for _, part in kept.parts])
+    index = np.unravel_index(probe.cells, shape)
+    rows = np.argsort(timeline.rank(probe.samples))
+    columns = np.lexsort([index[axis] for axis in order][::-1])
+    probe = Probe(probe.cells[columns], probe.samples[rows])
+    values = values[np.ix_(rows, columns)]
+    if means is None:
+        return Probed(probe, values, None)
+    # Fill values and spikes move a mean, so the median serves wherever the probe can tell it.
+    levels, members = means.reshape(len(means), -1)[:, probe.cells], timeline.member(probe.samples)
+    is_fill = np.isin(values, detection.fill_values(values))
+    for member in np.flatnonzero(np.bincount(members) >= _LEAST_FOR_A_MEDIAN):
+        own = np.where(is_fill[members == member], np.nan, values[members == member])
+        levels[member] = np.where(np.isnan(own).all(0), levels[member], centre_and_reach(own)[0])
+    return Probed(probe, np.where(is_fill, values, values - levels[members]), levels)

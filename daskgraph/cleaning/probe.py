@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,9 @@ class Kept:
 
     parts: tuple[tuple[str, dict[str, Any]], ...] = ()  # each with the number of its probe
     extremes: tuple[tuple[Region, dict[str, Array]], ...] = ()
+
+    def only(self, probe: int) -> "Kept":
+        return replace(self, parts=tuple(part for part in self.parts if part[0] == str(probe)))
 
     def __add__(self, other: "Kept") -> "Kept":
         return Kept(self.parts + other.parts, self.extremes + other.extremes)

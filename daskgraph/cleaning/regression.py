@@ -14,6 +14,7 @@ from daskgraph.streaming.timeline import Timeline
 TREND_DEGREE = 3  # follows a curved drift, and the sweep of one season
 # Regressors that a cell's samples cannot tell apart share their coefficient, rather than fail.
 _RIDGE = 1e-12
+_MOST_WAITING = 32  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +122,31 @@ class Regression(ByCell):
 
 @dataclass
 class _RunningFit:
+    """Waits for several samples, since adding one to the sums costs as much as adding many."""
+
     design: Design
     sums: dict[str, Array] = field(default_factory=dict)
+    waiting: list[tuple[Array, Indices]] = field(default_factory=list)
 
     def add(self, batch: Array, samples: Indices) -> None:
+        wanted = min(bytes_per_cell(self.design.n_columns) // 32, _MOST_WAITING)  # fit the plan
+        if len(batch) >= wanted:
+            self._add(batch, samples)
+            return
+        self.waiting.append((batch.copy(), samples.copy()))
+        if sum(len(each) for _, each in self.waiting) >= wanted:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self.waiting:
+            batch, samples = map(np.concatenate, zip(*self.waiting, strict=True))
+            self.waiting = []
+            self._add(batch, samples)
+
+    def _add(self, batch: Array, samples: Indices) -> None:
         for part in in_parts(batch, 2 * self.design.n_columns):
             self.sums = add_by_key(self.sums, sum_products(self.design(samples[part]), batch[part]))
 
     def result(self) -> dict[str, Array]:
+        self._flush()
         return self.sums

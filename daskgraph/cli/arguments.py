@@ -183,7 +183,7 @@ def _optional_output(parser: argparse.ArgumentParser) -> None:
 
 def _method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
-    add_flags(group, ["method", "refine", "stability"])
+    add_flags(group, ["method", "search", "refine", "stability"])
     add = group.add_argument
     add(
         "--option",

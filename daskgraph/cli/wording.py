@@ -33,6 +33,7 @@ _WORDS = (
     "periods",
     "regressors",
     "method",
+    "search",
     "blocks",
     "stability",
     "checkpoint",

@@ -9,7 +9,7 @@ from daskgraph.cleaning.detection import NOTICEABLE
 from daskgraph.covariance.statistics import Statistics
 from daskgraph.covariance.sums import Array, excess_gaps
 from daskgraph.flaws import Flaw, make_flaw, place_of
-from daskgraph.labels import label_text
+from daskgraph.labels import LabelTexts
 from daskgraph.solvers.problem import Indices, agreement
 
 _LONG_OUTAGE = 0.2  # of the samples. Two nodes that lack as many get a false edge in both halves
@@ -27,8 +27,8 @@ def flaws_of(statistics: Statistics, mode: Hashable) -> tuple[Flaw, ...]:
     flaws = {flaw.kind: flaw for flaw in statistics.flaws.get(str(mode), ())}
 
     def place(nodes: Indices) -> str:
-        names = label_text(scope.labels[mode], mode, scope.sizes[mode])
-        return place_of([names[node] for node in nodes], len(names))
+        names = LabelTexts(scope.labels[mode], mode, scope.sizes[mode])
+        return place_of(nodes, names)
 
     count = _counts_that_show_outages(statistics, axis, is_local)
     if count is not None and has_outages(count, axis):

@@ -1,8 +1,8 @@
-"""Plan and run the two passes of a large mode: screen a sketch, and then sum the patches."""
+"""Plan the reads of a large mode, within the budget."""
 
-import hashlib
+import functools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,45 +10,42 @@ import numpy as np
 from daskgraph.covariance.sums import Array, node_sums
 from daskgraph.large import sketch
 from daskgraph.large.fibres import Fibres
-from daskgraph.large.patch_sums import MOST_HELD, PatchSums
-from daskgraph.large.screen_tasks import Screened, add_screening, bands_of
+from daskgraph.large.patch_sums import MOST_HELD
+from daskgraph.large.screen_tasks import bands_of
+from daskgraph.large.set_reads import Layout, SetReads, Turn
+from daskgraph.large.windows import Windows
 from daskgraph.runtime.scheduler import count_cores, memory_per_task
-from daskgraph.solvers.local.edges import Pairs, select
 from daskgraph.solvers.local.patches import triangle_size
 from daskgraph.solvers.local.screening import CANDIDATES
-from daskgraph.solvers.local.solve import Scored, probes_of
-from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.planner import DATA_A_PARTIAL, TASKS_WANTED
-from daskgraph.streaming.prepared import Prepared
 from daskgraph.streaming.sweep import Sweep
 from daskgraph.streaming.timeline import Timeline
 
-BYTES_PER_NODE = 3500  # to list every node's candidates and choose the edges among them
+BYTES_PER_NODE = 2200  # to list every node's candidates and choose the edges among them
 PATCH_BYTES = 8 * triangle_size(CANDIDATES + 1)
 # Half of the budget is for reading. Of the whole, these parts are for what the summaries keep.
 SUMS_PART, HELD_PART, SKETCH_PART = 1 / 5, 1 / 5, 1 / 8
 MOST_SHARES_FOR_SPEED = 8  # each share reads the data, so more would cost more than they save
 LEAST_SHARE = 500  # patches
-MOST_MISSED = 0.02  # of the edges, beyond which screening is repeated on a larger sketch
+LEAST_SCORED = 2000  # patches in a task, which fetches the sums of a whole share for them
 GROWTH = 4  # of the sketch, which halves its error
-# Measured, in operations of BLAS in float64: for a pair and a bucket, a patch, and its every fibre.
-SCREENING_COST, SOLVE_COST, FIBRE_COST = 0.6, 3e6, 3e3
+SET_COPIES = 3  # of a set's rows, that its task holds
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LocalPasses:
-    """The planned reads of one mode. Every task holds all the cells of a few samples."""
+    """The planned reads of one mode."""
 
     stream: Stream
     mode: Hashable
-    sweep: Sweep
+    sweep: Sweep  # in which every task holds all the cells of a few samples
+    windows: Windows | None = None  # if the search starts among near nodes
+    may_widen: bool = True  # whether an audit that fails leads to screening all pairs
 
     @classmethod
     def within_budget(cls, stream: Stream, mode: Hashable) -> "LocalPasses":
-        reading = replace(stream, budget=stream.budget // 2, room=stream.budget // 2)
-        (sweep,) = reading.plan_together(list(stream.cell_sizes), bytes_per_cell=0, has_grams=False)
-        return cls(stream, mode, sweep)
+        return cls(stream, mode, _reading(stream, list(stream.cell_sizes)))
 
     @property
     def size(self) -> int:
@@ -62,44 +59,51 @@ class LocalPasses:
     def buckets(self) -> int:
         return min(self.n_fibres, sketch.BUCKETS)
 
+    @functools.cached_property
+    def sets(self) -> SetReads:
+        others = [dim for dim in self.stream.cell_sizes if dim != self.mode]
+        return SetReads(self.stream, self.stream.axis(self.mode), _reading(self.stream, others))
+
     @property
-    def sweeps(self) -> tuple[Sweep, ...]:
-        """The reads, if every node turns out to vary."""
-        return (self.sketch_sweep(self.size * self.buckets), *self.patch_sweeps(self.size))
+    def signal_sweeps(self) -> tuple[Sweep, ...]:
+        return (self.sets.sweep.for_cores(self.stream.cores),)
 
     @property
     def screening_tasks(self) -> int:
-        bands = len(bands_of(self.size, self.buckets, self.stream.budget))
-        return bands * (bands + 1) // 2 * len(self.stream.grouping.values)
+        bands = len(self.bands(self.size, self.buckets))
+        each = len(self.windows) if self.windows else bands * (bands + 1) // 2
+        return each * len(self.stream.grouping.values)
 
-    @property
-    def operations(self) -> float:
-        """The work besides reading, as operations of BLAS in float64."""
-        groups = len(self.stream.grouping.values)
-        screening = SCREENING_COST * self.size * self.buckets
-        return self.size * (groups * (screening + SOLVE_COST) + FIBRE_COST * self.n_fibres)
+    def bands(self, size: int, buckets: int) -> list[range]:
+        # A checkpoint's pieces must not depend on the cores that a run happens to have.
+        cores = 1 if self.stream.checkpoint else self.stream.cores
+        return bands_of(size, buckets, self.stream.budget, cores)
 
     @property
     def peak_bytes(self) -> int:
-        """The most that a task holds."""
+        """The most that a task holds to screen all pairs, or to sum a share of the patches."""
         groups, patches = self.stream.groups_a_round, self.patch_sweeps(self.size)[0]
-        held = min(self._room, 4 * self.size * MOST_HELD) * groups
-        band = len(bands_of(self.size, self.buckets, self.stream.budget)[0])
-        screening = 3 * 4 * band * self.buckets
+        held = min(self.room, 4 * self.size * MOST_HELD) * groups
+        screening = 3 * 4 * len(self.bands(self.size, self.buckets)[0]) * self.buckets
         return max(self.sweep.peak_bytes + held + 2 * patches.partial_bytes, screening)
+
+    def window_bytes(self, buckets: int) -> int:
+        """What a window's task makes of its rows."""
+        assert self.windows is not None
+        return SET_COPIES * 4 * self.windows.most_members * buckets
 
     def sketch_sweep(self, values: int) -> Sweep:
         """Many short tasks, each of which returns only the buckets that its samples fall in."""
         slabs, room = math.prod(self.sweep.slab_grid), SKETCH_PART * self.stream.budget
         total = 4 * values * self.stream.groups_a_round
         step = min(self.sweep.slabs_a_task, slabs // max(TASKS_WANTED, math.ceil(total / room)))
-        return replace(self.sweep, slabs_a_task=max(step, 1), slabs_a_step=None, partial_bytes=1)
+        sweep = replace(self.sweep, slabs_a_task=max(step, 1), slabs_a_step=None, partial_bytes=1)
+        return sweep.for_cores(self.stream.cores)
 
     def patch_sweeps(self, size: int) -> tuple[Sweep, ...]:
         """One sweep for each share of the patches: as many as memory demands, or cores can use."""
         stream, total = self.stream, size * PATCH_BYTES * self.stream.groups_a_round
-        # A checkpoint's pieces must not depend on the cores that a run happens to have.
-        cores = MOST_SHARES_FOR_SPEED if stream.checkpoint else count_cores()
+        cores = MOST_SHARES_FOR_SPEED if stream.checkpoint else stream.cores
         wanted = min(cores, MOST_SHARES_FOR_SPEED, size // LEAST_SHARE)
         shares = max(wanted, math.ceil(total / (SUMS_PART * stream.budget)))
         step = max(
@@ -107,41 +111,29 @@ class LocalPasses:
         )
         sweep = replace(self.sweep, slabs_a_step=None, partial_bytes=total // shares)
         sweep = sweep if stream.workload().from_dask else replace(sweep, slabs_a_task=step)
+        sweep = sweep.for_cores(-(-stream.cores // shares))
         return tuple(replace(sweep, number=number) for number in range(shares))
 
+    def scoring_parts(self, size: int, shares: int) -> int:
+        """The tasks that score each share."""
+        return max(min(-(-self.stream.cores // shares), size // shares // LEAST_SCORED), 1)
+
+    def series_turns(self, groups: dict[int, Layout]) -> list[Turn] | None:
+        """The turns in which windows get their whole series, unless shares take fewer reads."""
+        if (
+            self.window_bytes(max(each.buckets for each in groups.values()))
+            > self.stream.budget / 2
+        ):
+            return None
+        turns = self.sets.turns(groups)
+        shares = self.patch_sweeps(max(len(each.live) for each in groups.values()))
+        reads = self.stream.reads(tuple(turn.sweep for turn in turns))
+        return turns if reads <= self.stream.reads(shares) else None
+
     @property
-    def _room(self) -> int:
+    def room(self) -> int:
+        """For the fibres that wait to be multiplied."""
         return int(HELD_PART * self.stream.budget / self.stream.groups_a_round)
-
-    def compute(self, prepared: Prepared) -> dict[int, tuple[Fibres, Scored]]:
-        """Score each group's candidates."""
-        groups = {
-            group: self._fibres(self.stream.grouping.timelines[group], own, prepared.counts[group])
-            for group, own in prepared.squares.items()
-        }
-        empty = {g: Scored(Pairs.none(), f.live, self.size, f.present) for g, f in groups.items()}
-        able = {group: fibres for group, fibres in groups.items() if len(fibres.live) >= 3}
-        scored = empty | self.score(able, prepared.anomalies)
-        return {group: (groups[group], scored[group]) for group in groups}
-
-    def pooled(self, prepared: Prepared) -> Scored:
-        """Score the candidates of all groups' anomalies together."""
-        grouping = self.stream.grouping
-        assert grouping.labels is not None
-        timeline = self.stream.timeline.of_samples(np.flatnonzero(grouping.labels >= 0))
-        squares, counts = (np.sum([*s.values()], 0) for s in (prepared.squares, prepared.counts))
-        fibres = self._fibres(timeline, squares, counts)
-        if len(fibres.live) < 3:
-            return Scored(Pairs.none(), fibres.live, self.size, fibres.present)
-        stream = replace(self.stream, grouping=replace(grouping, is_pooled=True))
-        passes = replace(self, stream=replace(stream, groups_a_round=1))
-        stream = replace(stream, groups_a_round=len(grouping.values)).keyed("pooled")
-        while True:
-            scored = passes._score(stream, {0: fibres}, prepared.anomalies)[0]
-            grown = self.grown(fibres, scored)
-            if grown is None or not passes.has_room(grown):
-                return scored
-            fibres = grown
 
     def larger_sketches(self) -> list[int]:
         """The buckets of each further screening that weak edges may call for."""
@@ -150,36 +142,16 @@ class LocalPasses:
             sizes.append(min(GROWTH * sizes[-1], self.n_fibres, sketch.MOST_BUCKETS))
         return sizes[1:]
 
-    def grown(self, fibres: Fibres, scored: Scored) -> Fibres | None:
-        """The fibres with a larger sketch, if the edges are too weak for this one."""
-        buckets = min(GROWTH * fibres.buckets, fibres.count, sketch.MOST_BUCKETS)
-        is_needed = scored.missed > MOST_MISSED and buckets > fibres.buckets
-        return replace(fibres, buckets=buckets) if is_needed else None
-
-    def has_room(self, fibres: Fibres) -> bool:
-        """A sketch waits between tasks, so it counts against the whole of the memory."""
+    def has_room(self, fibres: Fibres, is_near: bool) -> bool:
+        """All pairs need the whole sketch at once, so it counts against the whole of the memory."""
+        if fibres.buckets <= sketch.BUCKETS:
+            return True
+        if is_near:
+            return self.window_bytes(fibres.buckets) <= memory_per_task()
         needed = 4 * len(fibres.live) * fibres.buckets * self.stream.groups_a_round
         return needed <= count_cores() * memory_per_task() / 2
 
-    def score(self, groups: Mapping[int, Fibres], anomalies: Anomalies) -> dict[int, Scored]:
-        scored: dict[int, Scored] = {}
-        for chosen in self.stream.rounds():
-            if own := {group: groups[group] for group in chosen if group in groups}:
-                scored |= self._score(self.stream.only(own), own, anomalies.only(own))
-        return scored
-
-    def _score(
-        self, stream: Stream, groups: Mapping[int, Fibres], anomalies: Anomalies
-    ) -> dict[int, Scored]:
-        screened = self._screen(stream, groups, anomalies)
-        sweeps = self.patch_sweeps(max(len(fibres.live) for fibres in groups.values()))
-        summary = PatchSums("patches", groups, screened, len(sweeps), self._room)
-        digest = hashlib.sha256(b"".join(each.patches.tobytes() for each in screened.values()))
-        stream = stream.keyed(f"{self.mode} {len(sweeps)} {list(groups)} {digest.hexdigest()}")
-        totals = stream.fold(summary, sweeps, anomalies)
-        return {g: _scored(groups[g], screened[g], totals.pop(g), self.size) for g in groups}
-
-    def _fibres(self, timeline: Timeline, squares: Array, counts: Array) -> Fibres:
+    def fibres(self, timeline: Timeline, squares: Array, counts: Array) -> Fibres:
         stream, axis = self.stream, self.stream.axis(self.mode)
         totals = node_sums(squares, axis)
         live = np.flatnonzero(totals)
@@ -189,28 +161,8 @@ class LocalPasses:
         scale, buckets = totals[live] ** -0.5, min(count, sketch.BUCKETS)
         return Fibres(stream.cell_shape, order, live, scale, timeline, count, present, buckets)
 
-    def _screen(
-        self, stream: Stream, groups: Mapping[int, Fibres], anomalies: Anomalies
-    ) -> dict[int, Screened]:
-        sweep = self.sketch_sweep(max(len(each.live) * each.buckets for each in groups.values()))
-        stream = stream.keyed(f"{self.mode} sketch {[(g, f.buckets) for g, f in groups.items()]}")
-        builder = stream.builder(sketch.Sketch("sketch", groups), (sweep,), anomalies)
-        parts = builder.parts(sweep, next(sweep.regions()))
-        each_group = [add_screening(builder, parts, *each) for each in groups.items()]
-        together = builder.add("all-screened", lambda *each: each, *each_group)
-        return dict(zip(groups, stream.run(*builder.finish(together), "screening"), strict=True))
 
-
-def _scored(fibres: Fibres, screened: Screened, shares: dict, n_nodes: int) -> Scored:
-    def pairs(name: str, patches: np.ndarray) -> Pairs:
-        scores = np.concatenate([shares[share].pop(name) for share in sorted(shares)])
-        return Pairs.from_centres(patches, scores)
-
-    probes = screened.patches[probes_of(len(fibres.live))]
-    halves = [pairs("early", probes), pairs("late", probes)]
-    whole = pairs("all", screened.patches).once(len(fibres.live))
-    found = Scored(whole, fibres.live, n_nodes, fibres.present, screened.loadings.shape[1], halves)
-    if fibres.buckets == fibres.count:
-        return found
-    chosen = select(whole, len(fibres.live), fibres.present).chosen
-    return replace(found, missed=sketch.missed_share(whole.correlations[chosen], fibres))
+def _reading(stream: Stream, whole: list[Hashable]) -> Sweep:
+    """Plan slabs that hold all of these dimensions. Each pass divides them among the cores."""
+    half = replace(stream, budget=stream.budget // 2, room=stream.budget // 2, cores=1)
+    return half.plan_together(whole, bytes_per_cell=0, has_grams=False)[0]

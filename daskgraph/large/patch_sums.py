@@ -1,19 +1,18 @@
-"""The summary that sums each patch's products exactly, over all the fibres, and scores it.
+"""The summary that sums each patch's products exactly, over all the fibres.
 
 Each sweep reads the data for one share of the patches, since the sums of all may not fit.
 """
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from daskgraph.large.fibres import Fibres
 from daskgraph.large.screen_tasks import Screened
+from daskgraph.runtime.threads import blas_threads
 from daskgraph.solvers.local import patches as patch
-from daskgraph.solvers.local.screening import Rows
+from daskgraph.solvers.local.screening import Patches, Rows
 from daskgraph.solvers.local.solve import probes_of
 from daskgraph.streaming.batches import Array, Indices, Scratch
 from daskgraph.streaming.summary import Accumulator, Summary
@@ -22,10 +21,12 @@ from daskgraph.streaming.sweep import Region, Sweep
 # Fibres held at once. With fewer, adding to the sums would cost more than the products.
 MOST_HELD = 500
 
+Sums = dict[str, Array]  # of "all" the patches, and of the probes in the "early" and "late" half
+
 
 @dataclass(frozen=True, eq=False)
 class PatchSums(Summary):
-    """Its total holds, for each share, the scores of its patches, and of the probes' halves."""
+    """Each sweep gives the `Sums` of its share."""
 
     name: str
     groups: Mapping[int, Fibres]
@@ -43,35 +44,65 @@ class PatchSums(Summary):
         probes = probes_of(size)
         return slice(start, stop), probes[(start <= probes) & (probes < stop)] - start
 
-    def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, Any]) -> Any:
-        sums = functools.reduce(self.merge, blocks.values())
-        return {sweep.number: {name: patch.score(each) for name, each in sums.items()}}
+
+def score_part(totals: Mapping[int, Sums], part: int, parts: int) -> dict[int, dict[str, Rows]]:
+    """Score one of so many parts of each group's sums."""
+    return {
+        group: scores_of({name: np.array_split(each, parts)[part] for name, each in sums.items()})
+        for group, sums in totals.items()
+    }
+
+
+@blas_threads(1)
+def scores_of(sums: Sums) -> dict[str, Rows]:
+    return {name: patch.score(each) for name, each in sums.items()}
+
+
+def signal_weights(screened: Screened) -> Array:
+    """Each node's weight in the least-squares estimate of each common signal."""
+    return np.linalg.pinv(screened.loadings.astype(float)).T
+
+
+class RunningPatches:
+    """The sums of some patches, and for the `probes` among them those of each half."""
+
+    def __init__(self, patches: Patches, probes: Indices) -> None:
+        self.patches, self.probes = patches, patches[probes]
+        counts = {"all": len(patches), "early": len(probes), "late": len(probes)}
+        width = patch.triangle_size(patches.shape[1])
+        self.sums = {name: np.zeros((count, width)) for name, count in counts.items()}
+
+    def add(self, rows: Rows, early: np.ndarray) -> None:
+        if rows.size:
+            patch.add_products(self.sums["all"], rows, self.patches)
+        for name, columns in (("early", early), ("late", ~early)):
+            if columns.any():
+                patch.add_products(self.sums[name], rows, self.probes, columns)
 
 
 class _RunningSums:
     def __init__(
         self, fibres: Fibres, screened: Screened, nodes: slice, probes: Indices, room: int
     ) -> None:
-        self.fibres, self.loadings = fibres, screened.loadings
-        self.to_signals = np.linalg.pinv(self.loadings.astype(float)).T
+        self.fibres, self.loadings, self.weights = (
+            fibres,
+            screened.loadings,
+            signal_weights(screened),
+        )
         patches = screened.patches[nodes]
         needed = np.bincount(patches.ravel(), minlength=len(fibres.live)) > 0
         self.members = np.flatnonzero(needed)
-        self.patches = (needed.cumsum(dtype=np.int32) - 1)[patches]
-        self.probes = self.patches[probes]
+        self.running = RunningPatches((needed.cumsum(dtype=np.int32) - 1)[patches], probes)
         held = min(room // (4 * max(len(self.members), 1)), MOST_HELD, fibres.count)
         self.rows: Rows = np.empty((len(self.members), max(held, 1)), np.float32)
         self.early = np.empty(self.rows.shape[1], bool)  # whether each is in the first half
         self.filled = 0
-        counts = {"all": len(patches), "early": len(probes), "late": len(probes)}
-        width = patch.triangle_size(patches.shape[1])
-        self.sums = {name: np.zeros((count, width)) for name, count in counts.items()}
 
     def add(self, batch: Array, samples: Indices) -> None:
         rows, early = self.fibres.rows(batch), self.fibres.are_early(samples)
         own = rows.take(self.members, axis=1)
         if self.loadings.size:
-            own -= rows @ self.to_signals @ self.loadings[self.members].T
+            own -= rows @ self.weights @ self.loadings[self.members].T
         while len(own):
             count = min(len(own), self.rows.shape[1] - self.filled)
             columns = slice(self.filled, self.filled + count)
@@ -82,14 +113,9 @@ class _RunningSums:
                 self._flush()
 
     def _flush(self) -> None:
-        rows, early = self.rows[:, : self.filled], self.early[: self.filled]
-        if self.filled:
-            patch.add_products(self.sums["all"], rows, self.patches)
-        for name, columns in (("early", early), ("late", ~early)):
-            if columns.any():
-                patch.add_products(self.sums[name], rows, self.probes, columns)
+        self.running.add(self.rows[:, : self.filled], self.early[: self.filled])
         self.filled = 0
 
-    def result(self) -> dict[str, Array]:
+    def result(self) -> Sums:
         self._flush()
-        return self.sums
+        return self.running.sums

@@ -1,10 +1,11 @@
-"""The tasks that turn the sketch into every node's patch.
+"""The tasks that turn the sketch into every node's patch, by screening all pairs.
 
 The sketch is regrouped into bands of nodes, and each pair of bands is multiplied once, in a task
 that returns only the strongest candidates.
 """
 
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,13 +15,15 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from daskgraph.large.fibres import Fibres
+from daskgraph.large.regroup import Listed, Part, Values, as_values, regroup, rows_of
 from daskgraph.large.sketch import Buckets
+from daskgraph.runtime.tasks import Tasks
 from daskgraph.runtime.threads import blas_threads
 from daskgraph.solvers.local import screening
 from daskgraph.solvers.local.screening import TILE, Candidates, Patches, Rows
-from daskgraph.streaming.checkpoint import Piece
+from daskgraph.streaming.batches import Indices
+from daskgraph.streaming.checkpoint import Checkpoint, Piece
 from daskgraph.streaming.planner import FAN_IN
-from daskgraph.streaming.tasks import PassBuilder
 
 BANDS_WANTED = 8  # their 36 products keep the cores of one machine busy
 BAND_NODES = (2 * TILE, 32 * TILE)  # a product outweighs its scheduling, yet takes under a minute
@@ -36,73 +39,87 @@ class Screened:
     loadings: Rows  # of the common signals, which were taken out first
 
 
-def bands_of(n_nodes: int, buckets: int, budget: int) -> list[range]:
-    wanted = np.clip(n_nodes // BANDS_WANTED // TILE * TILE, *BAND_NODES)
+def bands_of(n_nodes: int, buckets: int, budget: int, cores: int = 1) -> list[range]:
+    count = max(BANDS_WANTED, math.isqrt(2 * cores) + 1)
+    wanted = np.clip(n_nodes // count // TILE * TILE, *BAND_NODES)
     allowed = budget // (BANDS_PER_BUDGET * 4 * buckets)
     size = int(max(min(wanted, allowed), 2 * screening.CANDIDATES))
     return [range(start, min(start + size, n_nodes)) for start in range(0, n_nodes, size)]
 
 
+def sampled_nodes(n_nodes: int) -> Indices:
+    return np.arange(0, n_nodes, -(-n_nodes // SAMPLED_NODES))
+
+
 def add_screening(
-    builder: PassBuilder, segments: Sequence[TaskRef], group: int, fibres: Fibres
+    builder: Tasks,
+    checkpoint: Checkpoint | None,
+    segments: Sequence[Any],
+    bands: list[range],
+    group: int,
+    fibres: Fibres,
 ) -> TaskRef:
     """Add the tasks that give one group's `Screened`, from the unmerged sums of the sketch."""
     size, buckets = len(fibres.live), fibres.buckets
-    count = screening.candidate_count(size, fibres.present)
-    bands, step = bands_of(size, buckets, builder.budget), -(-size // SAMPLED_NODES)
-    raw = []
-    for band in bands:
-        parts = [builder.add("cut-band", _cut, segment, group, band) for segment in segments]
-        raw.append(builder.add("gather-band", _gather, band, buckets, *parts))
+    count, whole = screening.candidate_count(size, fibres.present), frozenset([0])
+    parts = [Part(builder.add("values", _values, each, group, size), whole) for each in segments]
+    sets = builder.constant("bands", Listed(bands, size))
+    joined = regroup(builder, parts, sets, dict.fromkeys(range(len(bands)), whole), FAN_IN)
+    raw = [builder.add("band", _band, band, buckets, *joined[n]) for n, band in enumerate(bands)]
     sampled = [
-        builder.add("sample-band", _sample, rows, slice(-band.start % step, None, step))
+        builder.add("sample-band", _sample, rows, band, size)
         for rows, band in zip(raw, bands, strict=True)
     ]
-    common = builder.add("common-signals", _common_signals, size, *sampled)
+    common = builder.add("common-signals", common_signals, size, *sampled)
     loadings = [builder.add("loadings", _loadings, rows, common) for rows in raw]
-    own = [builder.add("own-signals", _without, rows, common) for rows in raw]
+    own = [builder.add("own-signals", without, rows, common) for rows in raw]
 
     found: list[list[TaskRef]] = [[] for _ in bands]
     for first, second in itertools.combinations_with_replacement(range(len(bands)), 2):
         ends = sorted({first, second})
         identity = [group, [[bands[end].start, bands[end].stop] for end in ends], count]
-        piece = builder.checkpoint and builder.checkpoint.piece(identity, "candidates")
+        piece = checkpoint and checkpoint.piece(identity, "candidates")
         if piece and piece.is_whole():
             lists = builder.add("resume", Piece.load, piece)
         else:
             starts, inputs = [bands[end].start for end in ends], [own[end] for end in ends]
             lists = builder.add("screen", _screen, piece, count, starts, *inputs)
-            builder.folds.append(lists.key)
+            builder.watched.append(lists.key)
         for side, end in enumerate(ends):
             found[end].append(builder.add("candidates", operator.getitem, lists, str(side)))
     best = [builder.tree(("merge-candidates", screening.strongest), each, FAN_IN) for each in found]
     patches = [
-        builder.add("patches", screening.patches_of, candidates, band.start)
+        builder.add("patches", screening.patches_of, candidates, band)
         for candidates, band in zip(best, bands, strict=True)
     ]
     return builder.add("screened", _screened, *patches, *loadings)
 
 
-def _cut(partial: dict[int, Buckets], group: int, band: range) -> tuple[list[int], Rows]:
-    buckets = partial.get(group, {})
-    return list(buckets), np.array([sums[band.start : band.stop] for sums in buckets.values()])
+def count_screening(segments: int, bands: int) -> int:
+    """About how many tasks `add_screening` adds. Building them to count could take minutes."""
+    tasks, whole = Tasks(), frozenset([0])
+    regroup(tasks, [Part(None, whole)] * segments, None, dict.fromkeys(range(bands), whole), FAN_IN)
+    merges = bands * math.ceil((bands - 1) / (FAN_IN - 1))
+    return segments + len(tasks.tasks) + 5 * bands + bands * (bands + 1) // 2 + bands**2 + merges
 
 
-def _gather(band: range, buckets: int, *parts: tuple[list[int], Rows]) -> Rows:
-    rows = np.zeros((len(band), buckets), np.float32)
-    for reached, sums in parts:
-        for top in range(0, len(band) * bool(reached), TILE):  # a transpose that stays in cache
-            rows[top : top + TILE, reached] += sums[:, top : top + TILE].T
-    return rows
+def _values(partial: dict[int, Buckets], group: int, n_nodes: int) -> Values:
+    return as_values(partial.get(group, {}), 0, np.arange(n_nodes))
 
 
-def _sample(rows: Rows, nodes: slice) -> Rows:
-    return _normalised(rows[nodes].copy())
+def _band(band: range, buckets: int, *parts: Values) -> Rows:
+    return rows_of(np.arange(band.start, band.stop), buckets, parts)
+
+
+def _sample(rows: Rows, band: range, n_nodes: int) -> Rows:
+    nodes = sampled_nodes(n_nodes) - band.start
+    return rows[nodes[(nodes >= 0) & (nodes < len(band))]]
 
 
 @blas_threads(1)
-def _common_signals(n_nodes: int, *sampled: Rows) -> Rows:
-    rows = np.vstack(sampled)
+def common_signals(n_nodes: int, *sampled: Rows) -> Rows:
+    """The sketch of each signal that the whole mode shares, from the rows of the sampled nodes."""
+    rows = _normalised(np.vstack(sampled))
     found = rows.T @ screening.common_directions(rows @ rows.T, n_nodes, rows.shape[1])
     return (found / np.linalg.norm(found, axis=0)).astype(np.float32)
 
@@ -113,7 +130,10 @@ def _loadings(rows: Rows, common: Rows) -> Rows:
 
 
 @blas_threads(1)
-def _without(rows: Rows, common: Rows) -> Rows:
+def without(rows: Rows, common: Rows) -> Rows:
+    """Rows of length 1 that have none of the common signals."""
+    if not common.size:
+        return _normalised(rows.copy())
     rest = rows @ common @ common.T
     return _normalised(np.subtract(rows, rest, out=rest))
 

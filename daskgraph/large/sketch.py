@@ -50,19 +50,22 @@ class Sketch(Summary):
     groups: Mapping[int, Fibres]
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
-        return _RunningSketch(self.groups[group])
+        return RunningSketch(self.groups[group])
 
     def restore(self, saved: dict[str, Any]) -> Buckets:
         return {int(bucket): sums for bucket, sums in saved.items()}
 
 
 @dataclass
-class _RunningSketch:
+class RunningSketch:
     fibres: Fibres
+    common: tuple[Array, Array] | None = None  # signals to take out, and each node's loadings
     buckets: Buckets = field(default_factory=dict)
 
     def add(self, batch: Array, samples: Indices) -> None:
         rows, numbers = self.fibres.rows(batch), self.fibres.numbers(samples)
+        if self.common:
+            rows -= self.common[0][numbers] @ self.common[1].T
         reached, places = np.unique(
             numbers * self.fibres.buckets // self.fibres.count, return_inverse=True
         )

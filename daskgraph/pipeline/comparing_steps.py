@@ -16,13 +16,15 @@ from daskgraph.comparison.edge_sums import EdgeSums
 from daskgraph.comparison.effects import Pairs, PairSums, as_matrix
 from daskgraph.comparison.outcome import Outcome, Sampling, shuffle_test
 from daskgraph.covariance.sums import Array, GramSums, node_sums
-from daskgraph.labels import label_text, labels_along, unused_name
+from daskgraph.labels import LabelTexts, labels_along, unused_name
 from daskgraph.large.passes import SUMS_PART, LocalPasses
+from daskgraph.large.search import Search
 from daskgraph.pipeline.covariance_steps import Summation
-from daskgraph.pipeline.local_steps import plan_local
+from daskgraph.pipeline.local_steps import plan_local, search_steps
 from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.step import GAPS, MEMORY, Step, Work
 from daskgraph.runtime.scheduler import warn
+from daskgraph.runtime.tasks import fetch
 from daskgraph.solvers import strengths
 from daskgraph.solvers.local.solve import conclude
 from daskgraph.streaming.engine import Stream
@@ -47,10 +49,7 @@ class Comparing:
         for mode in preparation.request.settings.modes:
             yield Step(f"shuffle the blocks of {mode}", functools.partial(self._test_pairs, mode))
         for passes in plan_local(preparation):
-            held = passes.peak_bytes - passes.sweep.peak_bytes + preparation.held_bytes
-            run = functools.partial(self._pool, passes)
-            name = f"learn the pooled graph of {passes.mode}"
-            yield Step(name, run, passes.stream, passes.sweeps, held, operations=passes.operations)
+            yield from search_steps(preparation, passes, functools.partial(self._pool, passes))
             shares = self._shares(passes, _USUAL_EDGES * passes.size)
             run, held = functools.partial(self._test_edges, passes), self.stream.budget // 2
             name = f"sum and shuffle the edges of {passes.mode}"
@@ -89,6 +88,7 @@ class Comparing:
 
     def _keep_blocks(self, work: Work) -> None:
         """Take them as they were summed. Finishing would mend each block's gaps by itself."""
+        work.totals = {group: fetch(total) for group, total in work.totals.items()}
         work.blocks = {group: total.blocks for group, total in work.totals.items()}
         work.totals = {g: replace(total, blocks={}, halves={}) for g, total in work.totals.items()}
 
@@ -105,8 +105,8 @@ class Comparing:
         logarithms = np.array([strengths.of_covariance(matrix)[pairs] for matrix in matrices])
         self._conclude(work, mode, pairs, outcome, logarithms)
 
-    def _pool(self, passes: LocalPasses, work: Work) -> None:
-        """Choose the edges without regard to the groups, each of whose nodes has unit variance."""
+    def _pool(self, passes: LocalPasses, work: Work) -> Search:
+        """Look for edges without regard to the groups, each of whose nodes has unit variance."""
         prepared, axis = work.prepared, self.stream.axis(passes.mode)
         shape, transforms, squares = self.stream.cell_shape, {}, {}
         others = tuple(other for other in range(len(shape)) if other != axis)
@@ -119,11 +119,15 @@ class Comparing:
             earlier = np.ones(shape) if transform.scale is None else transform.scale
             transforms[group] = replace(transform, scale=earlier * scale)
         anomalies = replace(prepared.anomalies, transforms=transforms)
-        scored = passes.pooled(replace(prepared, anomalies=anomalies, squares=squares))
-        names = label_text(self.stream.source.coords, passes.mode, passes.size)
-        edges = scipy.sparse.triu(conclude(scored, "local", names).adjacency, 1).nonzero()
+        return Search.pooled(passes, replace(prepared, anomalies=anomalies, squares=squares))
+
+    def _pooled_edges(self, search: Search) -> Pairs:
+        mode, size = search.passes.mode, search.passes.size
+        names = LabelTexts(self.stream.source.coords, mode, size)
+        graph = conclude(search.groups.pop(0).scored, "local", names)
+        edges = scipy.sparse.triu(graph.adjacency, 1).nonzero()
         order = np.lexsort(edges[::-1])
-        work.passed_on = edges[0][order], edges[1][order]
+        return edges[0][order], edges[1][order]
 
     def _shares(self, passes: LocalPasses, edges: int) -> int:
         """The reads that the sums of so many edges take."""
@@ -132,7 +136,7 @@ class Comparing:
         return min(math.ceil(needed / room), math.ceil(4 * edges / passes.size))
 
     def _test_edges(self, passes: LocalPasses, work: Work) -> None:
-        edges, mode = work.passed_on, passes.mode
+        edges, mode, work.passed_on = self._pooled_edges(work.passed_on), passes.mode, None
         parts, count = [], self._shares(passes, len(edges[0]))
         for share in np.array_split(np.array(edges), count, axis=1) if count else ():
             summary: Summary = EdgeSums("edges", self.stream.axis(mode), (share[0], share[1]))

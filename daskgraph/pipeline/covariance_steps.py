@@ -12,13 +12,14 @@ from daskgraph.covariance import fibre_sums
 from daskgraph.covariance.counted_samples import sample_boxes
 from daskgraph.covariance.statistics import Scope, Statistics, count_present
 from daskgraph.covariance.summary import Totals
-from daskgraph.covariance.sums import GramSums
+from daskgraph.covariance.sums import Array, GramSums
 from daskgraph.errors import InputError, listing
 from daskgraph.labels import labels_along, positions_within
 from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.request import Request
 from daskgraph.pipeline.step import FLAWS, GAPS, MEMORY, Step, Work
 from daskgraph.runtime.scheduler import warn
+from daskgraph.runtime.tasks import apply, fetch
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.fold import overflow
 from daskgraph.streaming.summary import Summary
@@ -89,42 +90,46 @@ class Summation:
         stream = preparation.halved.keyed(f"pairs {by_pair}" if by_pair else "")
         if work.memory:
             summary, stream = WithoutMemory(summary, work.memory), stream.keyed(f"{work.memory}")
-        work.totals = (
-            stream.fold(summary, preparation.gram_sweeps, anomalies.unscaled()) | work.totals
-        )
+        sweeps = preparation.gram_sweeps
+        work.totals = stream.fold(summary, sweeps, anomalies.unscaled(), held=True) | work.totals
 
     def _finish(self, work: Work) -> None:
         request = self.preparation.request
         blocks, asked = request.stream.grouping.blocks, request.cleaning.describe()
         for group in range(len(request.stream.grouping.values)):
-            total, findings = (
-                work.totals.pop(group, Totals(GramSums(), {}, ())),
-                work.findings.get(group),
-            )
-            assert total.gram_sums is not None
-            gram_sums = total.gram_sums.finished()
-            if group in work.lag_one:
-                steps = {
-                    axis: 2 * np.diag(gram) * (1 - work.lag_one[group][axis])
-                    for axis, gram in gram_sums.grams.items()
-                }
-                gram_sums = replace(gram_sums, steps=steps)
+            total = work.totals.pop(group, Totals(GramSums(), {}, ()))
+            findings = work.findings.get(group)
             done = {"cleaned": list(findings.sentences()) if findings else []}
             mends = {"mends": findings.recipe.decisions()} if findings else {}
             statistics = Statistics(
                 scope=scope_of(request, group),
-                gram_sums=gram_sums,
+                gram_sums=GramSums(),
                 cells=work.cells.get(group) if request.settings.sample_dims else None,
                 shared=group in work.shared,
-                blocks=tuple(each.finished() for _, each in sorted(total.blocks.items())),
                 most_blocks=blocks * (blocks > 1),
-                halves=tuple(each.finished() for _, each in sorted(total.halves.items())),
                 flaws=findings.flaws if findings else {},
                 cleaning=asked and asked | done | mends,
                 regressors=request.cleaning.regressors,
             )
-            work.statistics.append(statistics)
+            work.for_solves.append(apply(_with_sums, statistics, total, work.lag_one.get(group)))
+            work.statistics.append(fetch(work.for_solves[-1]))
         _check(request, work)
+
+
+def _with_sums(
+    statistics: Statistics, total: Totals, lag_one: dict[int, Array] | None
+) -> Statistics:
+    assert total.gram_sums is not None
+    gram_sums = total.gram_sums.finished()
+    if lag_one is not None:
+        grams = gram_sums.grams.items()
+        steps = {axis: 2 * np.diag(gram) * (1 - lag_one[axis]) for axis, gram in grams}
+        gram_sums = replace(gram_sums, steps=steps)
+    blocks, halves = (
+        tuple(each.finished() for _, each in sorted(parts.items()))
+        for parts in (total.blocks, total.halves)
+    )
+    return replace(statistics, gram_sums=gram_sums, blocks=blocks, halves=halves)
 
 
 def scope_of(request: Request, group: int = 0) -> Scope:

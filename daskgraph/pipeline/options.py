@@ -5,7 +5,7 @@ import enum
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, TypedDict, TypeVar
+from typing import Any, Literal, NamedTuple, TypedDict, TypeVar, get_args
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from daskgraph.sources.stacking import Stack
 from daskgraph.storage.location import PathLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+SearchOption = Literal["auto", "near", "all"]
 
 _USUAL_RESAMPLES, _MOST_RESAMPLES = 50, 100_000
 
@@ -82,6 +83,9 @@ class Options:
     )
     regressors: Regressors = _option(None, "names", "NAME", "remove what these coordinates explain")
     method: Method = _option("auto", "text", "NAME", f"{', '.join(solvers.METHODS)}; or else auto")
+    search: SearchOption = _option(
+        "auto", "text", "WHERE", "in a large map, compare cells with near ones or all; or else auto"
+    )
     refine: bool = _option(
         False, "switch", None, "read twice more, and let the modes sharpen each other"
     )
@@ -125,6 +129,8 @@ class Options:
         stability, blocks, max_nodes = self.stability, self.blocks, self.max_nodes
         if not isinstance(self.refine, bool | np.bool_):
             raise InputTypeError(f"refine={self.refine!r} must be True or False.")
+        if not isinstance(self.search, str) or self.search not in get_args(SearchOption):
+            raise unknown_name("search", self.search, get_args(SearchOption))
         if not isinstance(stability, int | np.integer | np.bool_) or stability < 0:
             raise InputError(f"stability={stability!r} must be True, or a number of resamples.")
         if stability > _MOST_RESAMPLES:
@@ -165,6 +171,7 @@ class Options:
             "refine": self.refine,
             'method="local"': self.method == "local",
             'method="biglasso"': solvers.is_joint(self.method),
+            'search="near"': self.search == "near",
             "a method's settings": self.method not in ("auto", "local") or self.of_method,
             'clean=["drivers"]': "drivers" in steps,
             "adding to covariances": self.add_to is not None,
@@ -221,6 +228,11 @@ CONFLICTS = [
         "refine",
         "refine=True reads the data again, so it cannot work from covariances. Learn from the "
         "data, or leave refine out.",
+    ),
+    (
+        FROM_COVARIANCES,
+        'search="near"',
+        "Covariances hold every pair already, so there is no search to shorten. Leave search out.",
     ),
     (
         LARGE_MODE,
@@ -312,6 +324,7 @@ class MethodOptions(TypedDict, total=False):
 
 class LearnOptions(DataOptions, MethodOptions, total=False):
     method: Method
+    search: SearchOption
     refine: bool
     stability: bool | int
 

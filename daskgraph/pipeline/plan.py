@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from daskgraph import solvers
@@ -20,7 +19,6 @@ from daskgraph.pipeline.request import Request
 from daskgraph.pipeline.step import FLAWS, GAIN, GAPS
 from daskgraph.pipeline.time_estimate import step_seconds
 from daskgraph.results.reading import describe_reading
-from daskgraph.runtime.scheduler import count_cores
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,7 @@ class PlannedStep:
 
     def __str__(self) -> str:
         reads = f": {self.reads} read{'s' * (self.reads > 1)}" * bool(self.reads)
+        reads += f", {self.tasks:,} task{'s' * (self.tasks > 1)}" * bool(self.tasks)
         return f"{self.name}{reads}" + f", if {self.only_if}" * bool(self.only_if)
 
 
@@ -69,7 +68,7 @@ class Plan:
         For each mode that the local solve takes, the tasks that compare its nodes with each other.
     steps
         What the call does, in order. Each has a `name`, its `reads` and `tasks`, and in `only_if`
-        what the data must show for it to be taken.
+        what the data must show for it to be taken. Tasks that only merge sums are not counted.
     """
 
     source: str
@@ -172,7 +171,7 @@ def describe_plan(request: Request) -> Plan:
     preparation = Preparation(request)
     sweeps = preparation.gram_sweeps
     strategy = "slabs" if len(sweeps) == 1 else "panels"
-    cores = CPU_COUNT if source.in_memory else count_cores()
+    cores = stream.cores
     local = plan_local(preparation)
     return Plan(
         source=source.origin,
@@ -197,5 +196,8 @@ def describe_plan(request: Request) -> Plan:
         solve_memory=solve_memory(request.mode_sizes, method)
         | {each.mode: BYTES_PER_NODE * each.size for each in local},
         screening_tasks={each.mode: each.screening_tasks for each in local},
-        steps=tuple(PlannedStep(s.name, s.reads, s.tasks, " or ".join(s.only_if)) for s in steps),
+        steps=tuple(
+            PlannedStep(s.name, s.reads, s.tasks + s.count_other_tasks(), " or ".join(s.only_if))
+            for s in steps
+        ),
     )

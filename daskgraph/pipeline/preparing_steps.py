@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,16 +12,18 @@ import numpy as np
 
 from daskgraph.cleaning import regression
 from daskgraph.cleaning.findings import Findings
+from daskgraph.cleaning.fitting import Fitting
 from daskgraph.cleaning.inspection import Inspection
-from daskgraph.cleaning.probe import WithProbes
+from daskgraph.cleaning.probe import Kept, WithProbes
 from daskgraph.cleaning.recipe import in_common
 from daskgraph.covariance.flaws import has_outages
 from daskgraph.covariance.member_sums import MemberSums
-from daskgraph.covariance.summary import CovarianceSummary
+from daskgraph.covariance.summary import CovarianceSummary, Totals
 from daskgraph.covariance.sums import Array, CellSums
 from daskgraph.flaws import make_flaw
 from daskgraph.pipeline.request import Request
 from daskgraph.pipeline.step import FLAWS, GAPS, Step, Work
+from daskgraph.runtime.tasks import apply, fetch
 from daskgraph.solvers.checks import NO_VARIANCE
 from daskgraph.streaming.anomalies import Anomalies, Transform
 from daskgraph.streaming.engine import Stream, Sweeps
@@ -45,8 +48,7 @@ class Preparation:
             yield Step("look for flaws", self._look_for_flaws)
         if cleaning.may_change_data:
             only_if, held = () if cleaning.must_fit else (FLAWS,), self.held_bytes
-            per_cell = regression.bytes_per_cell(self.inspection.n_columns(request.most_cycles))
-            sweeps = self._by_cell(per_cell)
+            sweeps = self._fit_sweeps(self.inspection.n_columns(request.most_cycles))
             run = functools.partial(self._fit, sweeps)
             yield Step("fit the mends", run, stream, sweeps, held, only_if)
             if self.by_member:
@@ -174,22 +176,34 @@ class Preparation:
         stream = replace(stream, room=max(stream.budget, stream.room // 4))
         return stream.plan_together((), bytes_per_cell=bytes_per_cell)
 
+    def _fit_sweeps(self, regressors: int) -> Sweeps:
+        """Its sums are large, and each region that they force reads whole chunks again."""
+        per_cell, stream = regression.bytes_per_cell(regressors), self.unblocked
+        if self.request.begun.is_before_format_4:
+            return self._by_cell(per_cell)
+        stream = replace(stream, room=max(stream.budget, stream.room - self.held_bytes))
+        return stream.plan_together((), bytes_per_cell=per_cell)
+
     def _read_first(self, work: Work) -> None:
         stream, summary, sweeps = self.first_read()
-        totals = dict(work.first_read or {}) or stream.fold(summary, sweeps)
+        totals = dict(work.first_read or {}) or stream.fold(summary, sweeps, held=True)
         for group in list(totals):
             total = totals.pop(group)
             if self.request.checks:
-                total, work.kept[group] = total
+                total, kept = (apply(operator.getitem, total, part) for part in (0, 1))
+                work.kept[group] = fetch(apply(Kept.only, kept, 0))
+                if self.request.cleaning.may_change_data:
+                    work.for_bounds[group] = kept
             if self.by_member:
-                work.cells[group] = self._centre_members(work, group, total, Transform())
+                work.cells[group] = self._centre_members(work, group, fetch(total), Transform())
                 continue
-            cells = total.cells(stream.cell_shape if stream.sample_dims else ())
+            shape = stream.cell_shape if stream.sample_dims else ()
+            cells, has_products = fetch(apply(_cells_of, total, shape))
             if cells:
                 work.cells[group] = cells
                 self._settle(work, group, Transform(centre=cells.mean), cells)
             # Regions with gaps of their own could each centre themselves, but not all chunkings.
-            if total.gram_sums and (not cells or cells.share_samples(cells.count.max())):
+            if has_products and (not cells or cells.share_samples(cells.count.max())):
                 work.totals[group] = total
                 work.shared.add(group)
             else:
@@ -234,10 +248,9 @@ class Preparation:
         for group in sorted(work.kept):
             cells = work.cells.get(group)
             outages = cells is not None and any(has_outages(cells.count, axis) for axis in axes)
-            probed = inspection.for_flaws(group, work.kept[group], self._member_means(work, group))
-            extremes = assemble(work.kept[group].extremes, request.stream.cell_shape)
-            if not request.cleaning.may_change_data:
-                del work.kept[group]
+            kept = work.kept.pop(group)
+            probed = inspection.for_flaws(group, kept, self._member_means(work, group))
+            extremes = assemble(kept.extremes, request.stream.cell_shape)
             findings = self._within_memory(inspection.findings(group, probed, extremes, outages))
             work.findings[group] = findings
             if compares or (axes and not self.is_one_series):
@@ -268,24 +281,18 @@ class Preparation:
         """Read the data for each cell's trend, cycles and regressors, once outliers are masked."""
         stream, recipes = self.unblocked, {g: each.recipe for g, each in work.findings.items()}
         key = json.dumps([recipes[group].decisions() for group in sorted(recipes)])
-        probed, unfitted, transforms = {}, {}, {}
+        fittings = {}
         for group, recipe in recipes.items():
-            means = self._member_means(work, group)
-            probed[group] = own = self.inspection.for_bounds(group, work.kept.pop(group), means)
-            unfitted[group] = transforms[group] = recipe.before_fit(own.values, own.probe.samples)
-            if own.levels is not None:
-                transforms[group] = replace(
-                    unfitted[group], level=own.levels + np.asarray(unfitted[group].level)
-                )
-        summary = regression.Regression({group: each.design for group, each in recipes.items()})
-        for group, parts in stream.fold(summary, sweeps, Anomalies(transforms, key)).items():
+            kept, means = work.for_bounds.pop(group), self._member_means(work, group)
+            fittings[group] = Fitting(recipe, self.inspection.for_bounds(group, kept, means))
+        designs = {group: each.design for group, each in recipes.items()}
+        if not self.request.begun.is_before_format_4:
+            sweeps = self._fit_sweeps(max(design.n_columns for design in designs.values()))
+        anomalies = Anomalies({g: each.for_regression() for g, each in fittings.items()}, key)
+        totals = stream.fold(regression.Regression(designs), sweeps, anomalies, held=True)
+        for group, total in totals.items():
             if recipes[group].changes_values:
-                fit, own = assemble(parts, stream.cell_shape), probed[group]
-                fitted = recipes[group].after_fit(
-                    unfitted[group], fit, own.values, own.probe.samples
-                )
-                residuals = CellSums(fit["count"], np.zeros(()), fit["variance"] * fit["count"])
-                self._settle(work, group, replace(fitted, level=transforms[group].level), residuals)
+                self._settle(work, group, *fittings[group].finish(total, stream.cell_shape))
                 work.prepared = replace(
                     work.prepared, anomalies=replace(work.prepared.anomalies, cleaning=key)
                 )
@@ -298,3 +305,8 @@ class Preparation:
         mended = replace(anomalies, transforms=mends)
         for group, total in stream.fold(summary, self._first_plan[2], mended).items():
             self._centre_members(work, group, total, mends[group])
+
+
+def _cells_of(total: Totals, shape: tuple[int, ...]) -> tuple[CellSums | None, bool]:
+    """Return the cells' sums, and whether the products were summed too."""
+    return total.cells(shape), bool(total.gram_sums)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from daskgraph.cleaning.cycles import MOST_CYCLES
 from daskgraph.cleaning.options import Cleaning, frequencies_of, parse_clean, regressors_of
@@ -19,7 +20,7 @@ from daskgraph.pipeline import route
 from daskgraph.pipeline.options import REQUIRED, Options
 from daskgraph.pipeline.resuming import Begun
 from daskgraph.pipeline.route import Goal
-from daskgraph.runtime.scheduler import memory_per_task, warn
+from daskgraph.runtime.scheduler import active_client, count_cores, memory_per_task, warn
 from daskgraph.sources.containers.choice import marks_in
 from daskgraph.sources.fingerprint import as_in_format_1
 from daskgraph.sources.joining.groupers import grouper_key
@@ -198,7 +199,8 @@ def _in_time_order(
     if options.stability or options.blocks:
         grouping = grouping.for_resampling(int(options.blocks or BLOCKS))
     stream = Stream(source, settings.sample_dims, timeline, grouping, room, room, options.progress)
-    stream = replace(stream, stored_order=order, groups_a_round=len(grouping.values))
+    cores = CPU_COUNT if source.in_memory and active_client() else count_cores()
+    stream = replace(stream, stored_order=order, groups_a_round=len(grouping.values), cores=cores)
     return stream, given.get("regressors")
 
 

@@ -57,6 +57,11 @@ class Begun:
         return self.is_older and self.manifest["format_version"] == 1
 
     @property
+    def is_before_format_4(self) -> bool:
+        """Such pieces are of a search of all pairs, and of a fit that was cut for any cleaning."""
+        return bool(self.work) and self.work.get("format", 0) < 4
+
+    @property
     def lacks_checks(self) -> bool:
         """Work that was begun without halves or a search for flaws is finished without them."""
         return self.is_older and "checks" not in self.work
@@ -88,7 +93,7 @@ class Begun:
         if self.is_older:
             work |= {name: self.work[name] for name in _ENTRIES_OF_FORMAT_2 if name in self.work}
         else:
-            work["format"] = FORMAT_VERSIONS["checkpoint"]
+            work["format"] = self.work.get("format", FORMAT_VERSIONS["checkpoint"])
         budget = self.budget if self.has_older_probes else stream.budget
         return Checkpoint.claim(self.folder, "covariances", work, budget=budget, room=room)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,13 +57,14 @@ class Learner:
         checkpoint = Checkpoint.claim(folder, "graphs", learner.describe()) if folder else None
         return dataclasses.replace(learner, checkpoint=checkpoint)
 
-    def solve_now(self, each: Iterable[Statistics], title: str) -> list[FactorGraphs]:
-        """Solve the modes of all these statistics side by side."""
-        every = [ModeCovariances(statistics) for statistics in each]
-        built = [
-            self.build(own, {mode: own._statistics.scope.sizes[mode] for mode in own})
-            for own in every
-        ]
+    def solve_now(
+        self, each: Sequence[Statistics], title: str, held: Sequence[Statistics] = ()
+    ) -> list[FactorGraphs]:
+        """Solve the modes of all these statistics side by side. The workers may hold copies."""
+        built = []
+        for own, there in zip(each, held or each, strict=True):
+            sizes = {mode: own.scope.sizes[mode] for mode in ModeCovariances(own)}
+            built.append(self.build(named_task("covariances", ModeCovariances, there), sizes))
         together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
         return list(run(together, [key for _, keys in built for key in keys], title, self.progress))
 

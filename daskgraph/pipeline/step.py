@@ -37,11 +37,13 @@ class Work:
     conditions: set[str] = field(default_factory=set)
     cells: dict[int, CellSums] = field(default_factory=dict)  # of the values as they are stored
     kept: dict[int, Kept] = field(default_factory=dict)
+    for_bounds: dict[int, Kept] = field(default_factory=dict)  # held, with the probe of all cells
     findings: dict[int, Findings] = field(default_factory=dict)
     lag_one: dict[int, dict[int, Array]] = field(default_factory=dict)
-    totals: dict[int, Totals] = field(default_factory=dict)  # once they are final
+    totals: dict[int, Totals] = field(default_factory=dict)  # held, once they are final
     shared: set[int] = field(default_factory=set)  # whose cells have all of the samples or none
     statistics: list[Statistics] = field(default_factory=list)
+    for_solves: list[Statistics] = field(default_factory=list)  # the same, but held
     graphs: list[FactorGraphs] = field(default_factory=list)
     memory: float = 0.0  # the share of the sample before that a comparison subtracts
     blocks: dict[int, dict[int, GramSums]] = field(default_factory=dict)  # that it shuffles
@@ -60,6 +62,7 @@ class Step:
     extra_bytes: int = 0  # that a task holds beside what its sweep was planned for
     only_if: tuple[str, ...] = ()  # any of these conditions
     operations: float = 0  # of BLAS in float64, beside reading and summing
+    count_other_tasks: Callable[[], int] = int  # than those that read, and those that merge sums
 
     @property
     def reads(self) -> int:

@@ -57,4 +57,5 @@ def _covariances(request: Request, first_read: dict | None) -> ModeCovariances:
 
 
 def _solve(learner: Learner, work: Work) -> None:
-    work.graphs = learner.solve_now(work.statistics, "graphs")
+    work.graphs = learner.solve_now(work.statistics, "graphs", work.for_solves)
+    work.for_solves = []

@@ -30,15 +30,14 @@ def step_seconds(step: Step, cores: int) -> float:
     """Return the time on `cores` like this machine's, if the store keeps up with them."""
     if step.stream is None:
         return 0.0
-    source, operations = step.stream.source, 0
+    source, operations = step.stream.source, 0.0
     reading = _CENTRING_A_VALUE + _DECOMPRESSING_A_BYTE * source.dtype.itemsize * (
         not source.in_memory
     )
     for sweep in step.sweeps:
         region = next(sweep.regions()).shape
         nodes = sum(region[mode] for mode in sweep.modes) * sweep.has_grams
-        operations += (
-            math.prod(source.shape) * sweep.reads * (nodes + reading * step.stream.n_rounds)
-        )
+        values = math.prod(source.shape) * sweep.reads * sweep.share
+        operations += values * (nodes + reading * step.stream.n_rounds)
     waves = math.ceil(step.tasks / cores)
     return (operations * waves / step.tasks + step.operations / cores) / operations_per_second()

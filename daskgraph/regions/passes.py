@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from daskgraph.large.fibres import Fibres
-from daskgraph.large.sketch import Buckets, Sketch
+from daskgraph.large.sketch import Buckets, RunningSketch, Sketch
 from daskgraph.runtime.limits import check_fits
 from daskgraph.streaming.batches import Array, Indices, Scratch, by_sample, zero_gaps
 from daskgraph.streaming.engine import Sweeps
@@ -95,11 +95,7 @@ class _SketchInBands(Sketch):
 
     def start(self, sweep: Sweep, region: Region, group: int, scratch: Scratch) -> Accumulator:
         fibres = self.groups[group]
-        band = region.bands[fibres.order[-1]][0]
-        own = slice(*fibres.live.searchsorted(band))
-        live, scale = fibres.live[own] - band[0], fibres.scale[own]
-        within = replace(fibres, cells=region.shape, live=live, scale=scale)
-        return Sketch(self.name, {group: within}).start(sweep, region, group, scratch)
+        return RunningSketch(fibres.within(region, fibres.nodes_in(region)))
 
     def close(self, sweep: Sweep, region: Region, blocks: Mapping[int, Buckets]) -> dict:
         band = region.bands[self.groups[0].order[-1]][0]

@@ -103,10 +103,11 @@ def cores_for_solves(solves: int) -> int:
 
 
 def named_task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
-    """Make a task that the dashboard shows as `name`. Only Delayed arguments are looked into."""
+    """Make a task that the dashboard shows as `name`. It waits for Delayed or held arguments."""
     key = f"{name}-{uuid.uuid4().hex}"
     needs: list[Any] = [argument for argument in arguments if isinstance(argument, Delayed)]
-    inputs = [TaskRef(a.key) if isinstance(a, Delayed) else DataNode(None, a) for a in arguments]
+    inputs = [TaskRef(a.key) if isinstance(a, Delayed) else a for a in arguments]
+    inputs = [a if isinstance(a, TaskRef) else DataNode(None, a) for a in inputs]
     layer: dict[Key, Task] = {key: Task(key, function, *inputs)}
     return Delayed(key, HighLevelGraph.from_collections(key, layer, dependencies=needs))
 
@@ -151,13 +152,43 @@ def run(
 
     With `here`, the work stays in this process even if there is a cluster.
     """
+    with _computed([result], watched, title, progress, here) as (found,):
+        return found.result() if isinstance(found, distributed.Future) else found
+
+
+def keep(
+    results: Sequence[Delayed],
+    watched: Sequence[Key] = (),
+    title: str = "",
+    progress: bool | None = False,
+    here: bool = False,
+) -> list[Any]:
+    """As `run`, for several results of one graph. A cluster keeps them, and gives their futures."""
+    with _computed(results, watched, title, progress, here) as found:
+        return found
+
+
+@contextmanager
+def _computed(
+    results: Sequence[Delayed],
+    watched: Sequence[Key],
+    title: str,
+    progress: bool | None,
+    here: bool,
+) -> Iterator[list[Any]]:
+    graph: Any = results[0].__dask_graph__()
+    keys = [result.key for result in results]
     with _client(here) as client, show_progress(title, len(watched), progress) as advance:
         if client:
-            return _run_on_cluster(client, result, watched, advance)
-        keys = set(watched)
-        elsewhere = here and active_client() is not None
-        with Callback(posttask=lambda key, *_: key in keys and advance()):
-            return result.compute(scheduler="threads" if elsewhere else None)
+            yield _run_on_cluster(client, graph, keys, watched, advance)
+            return
+        counted = set(watched)
+        compute = get_scheduler(
+            scheduler="threads" if here and active_client() else None, cls=Delayed
+        )
+        with Callback(posttask=lambda key, *_: key in counted and advance()):
+            found = compute(graph.cull(set(keys)), keys)
+        yield list(found)
 
 
 def _ended(_: object) -> None:
@@ -209,37 +240,37 @@ def _watch(client: distributed.Client, asked: threading.Event, finished: threadi
 
 def _run_on_cluster(
     client: distributed.Client,
-    result: Delayed,
+    graph: Any,
+    keys: list[Key],
     watched: Sequence[Key],
     advance: Callable[[], object],
-) -> Any:
-    layer = f"progress-{result.__dask_layers__()[0]}"
+) -> list[distributed.Future]:
+    """Return the futures of `keys` once they are done."""
+    layer = f"progress-{uuid.uuid4().hex}"
     marks: dict[Key, Task] = {
         (layer, n): Task((layer, n), _ended, TaskRef(key)) for n, key in enumerate(watched)
     }
-    graph: Any = result.__dask_graph__()
     graph = HighLevelGraph(
         {**graph.layers, layer: marks}, {**graph.dependencies, layer: set(graph.layers)}
     )
     asked, finished = threading.Event(), threading.Event()
     threading.Thread(target=_watch, args=(client, asked, finished), daemon=True).start()
-    futures = []
+    futures, results = [], []
     try:
         asked.wait(_ANSWER_SECONDS)  # a worker of another version may not survive its first task
         # The graph holds means and covariances, never the data, so Dask's advice does not apply.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            keys = [result.key, *marks]
-            futures = client.get(graph.cull(set(keys)), keys, sync=False)
-        final = futures[0]
+            wanted = [*keys, *marks]
+            futures = client.get(graph.cull(set(wanted)), wanted, sync=False)
         for future in distributed.as_completed(futures, loop=client.loop):
-            if future is final:
-                continue
             if future.status in ("error", "cancelled"):
-                break
-            advance()
-            future.release()  # or a lost worker would have the task run again for its mark
-        return final.result()
+                future.result()  # raises
+            if future.key in marks:
+                advance()
+                future.release()  # or a lost worker would have the task run again for its mark
+        results = futures[: len(keys)]
+        return results
     finally:
         finished.set()
-        for future in futures:
+        for future in futures[len(results) :]:
             future.release()

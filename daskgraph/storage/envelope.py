@@ -25,7 +25,7 @@ from daskgraph.storage.revisions import (
 )
 from daskgraph.version import __version__
 
-FORMAT_VERSIONS = {"graphs": 3, "covariances": 3, "checkpoint": 3, "model": 1}
+FORMAT_VERSIONS = {"graphs": 3, "covariances": 3, "checkpoint": 4, "model": 1}
 
 
 def header(kind: str) -> dict[str, Any]:

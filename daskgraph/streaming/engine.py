@@ -1,6 +1,7 @@
 """The engine's front: a source that is ready to have summaries folded over it."""
 
 import math
+import operator
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
+from dask.task_spec import TaskRef
 
 from daskgraph.errors import LimitError
+from daskgraph.runtime import scheduler
 from daskgraph.runtime.progress import show_progress
-from daskgraph.runtime.scheduler import run
+from daskgraph.runtime.tasks import apply, fetch, hold
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.anomalies import Anomalies
 from daskgraph.streaming.batches import Indices
@@ -47,6 +50,7 @@ class Stream:
     groups_a_round: int = 1
     blocks_apart: bool = False  # whether the blocks take turns, in rounds of their own
     blocks_a_round: int = 1  # if they do
+    cores: int = 1  # that the tasks should keep busy
 
     @property
     def cell_sizes(self) -> dict[Hashable, int]:
@@ -99,6 +103,7 @@ class Stream:
             itemsize=source.dtype.itemsize,
             sample_axes=tuple(map(source.dims.index, self.sample_dims)),
             mode_axes=tuple(map(source.dims.index, modes)),
+            cores=self.cores,
             from_dask=isinstance(source.values, da.Array),
             labels=self.groups_a_round * blocks + (blocks > 1),
             **costs,
@@ -126,7 +131,7 @@ class Stream:
 
     def reads(self, sweeps: Sweeps) -> int:
         """How often a pass fetches each stored chunk."""
-        once = sum(sweep.reads * self._fetches(sweep) for sweep in sweeps)
+        once = sum(sweep.reads * sweep.share * self._fetches(sweep) for sweep in sweeps)
         return math.ceil(round(once * self.n_rounds, 6))
 
     def _cuts_chunks(self, sweep: Sweep) -> bool:
@@ -152,17 +157,25 @@ class Stream:
 
     def lazily(self, summary: Summary, sweeps: Sweeps) -> Delayed:
         """Return what `fold` gives for the stored values, lazily. There must be one round."""
-        return self.builder(summary, sweeps, RAW).totals()[0]
+        builder = self.builder(summary, sweeps, RAW)
+        return builder.delayed(builder.totals())[0]
 
-    def fold(self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies = RAW) -> dict[int, Any]:
-        """Fold `summary` over the anomalies, and return each group's total."""
+    def fold(
+        self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies = RAW, held: bool = False
+    ) -> dict[int, Any]:
+        """Fold `summary` over the anomalies, and return each group's total, `held` if so asked."""
         totals: dict[int, Any] = {}
         for groups in self.rounds():
             stream, own = self.only(groups), anomalies.only(groups)
             if self.blocks_apart and self.grouping.blocks > 1:
                 totals |= stream._fold_block_by_block(summary, sweeps, own)
+                continue
+            builder = stream.builder(summary, sweeps, own)
+            if held:
+                (found,) = self.keep(builder, [builder.totals()], summary.name)
+                totals |= {g: apply(operator.getitem, found, g) for g in fetch(apply(list, found))}
             else:
-                totals |= self.run(*stream.builder(summary, sweeps, own).totals(), summary.name)
+                totals |= self.run(builder, builder.totals(), summary.name)
         return totals
 
     def _fold_block_by_block(self, summary: Summary, sweeps: Sweeps, anomalies: Anomalies) -> dict:
@@ -174,13 +187,28 @@ class Stream:
                 sums: dict[int, Any] = {}
                 for blocks in self._block_rounds():
                     builder = self.builder(summary, sweeps, anomalies, blocks)
-                    sums |= self.run(builder.finish(builder.sums(sweep, region))[0], [], "")
+                    sums |= self.run(builder, builder.sums(sweep, region))
                 totals = builder.job.add_regions(
                     totals, builder.job.close(sweep.number, region, sums)
                 )
                 advance()
         return totals
 
-    def run(self, result: Delayed, watched: Sequence[Any], title: str) -> Any:
+    def run(self, builder: PassBuilder, result: TaskRef, title: str = "") -> Any:
+        """Compute `result`, with a progress bar if there is a `title`."""
+        (delayed,), watched = builder.delayed(result), builder.watched if title else []
+        return scheduler.run(delayed, watched, title, self.progress, self._is_here)
+
+    def keep(self, builder: PassBuilder, results: Sequence[TaskRef], title: str) -> list[Any]:
+        """Compute `results`, and leave them held."""
+        delayed = builder.delayed(*results)
+        return scheduler.keep(delayed, builder.watched, title, self.progress, self._is_here)
+
+    def hold(self, value: Any) -> Any:
+        """Put a value where the tasks run, so that it is not sent again with each pass."""
+        return value if self._is_here else hold(value)
+
+    @property
+    def _is_here(self) -> bool:
         # Multiplying an array that is already in memory costs less than sending it to workers.
-        return run(result, watched, title, self.progress, here=self.source.in_memory)
+        return self.source.in_memory

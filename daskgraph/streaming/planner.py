@@ -5,7 +5,7 @@ slabs serves every mode if that fits; else modes share sweeps of panels; and a m
 does not fit is taken in pairs of bands.
 """
 
-import itertools
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -46,6 +46,7 @@ class Workload:
     bytes_per_cell: int = 32  # that a summary keeps: a count, a mean, the first and last sample
     has_grams: bool = True  # whether it keeps a square matrix for each mode
     other_bytes: int = 0  # that it keeps besides
+    cores: int = 1
 
     @property
     def cell_axes(self) -> tuple[int, ...]:
@@ -100,23 +101,22 @@ class _Planner:
     def __init__(self, work: Workload, budget: int) -> None:
         self.work, self.budget = work, budget
         chunks = work.chunks or _free_chunks(work, min(READ_BYTES, budget // 32))
-        self.edges = [(0, *itertools.accumulate(filter(None, sizes))) for sizes in chunks]
+        self.edges = [_edges_of(tuple(sizes)) for sizes in chunks]
         self.counts = [len(edges) - 1 for edges in self.edges]
         self.share = max(math.prod(work.shape) * work.itemsize // TASKS_WANTED, TASK_BYTES[0])
         self._widths: dict[tuple[int, int], int] = {}
 
     def cuts(self, axis: int, steps: Steps) -> Edges:
         edges = self.edges[axis]
-        return (*edges[: -1 : steps.get(axis, 1)], edges[-1])
+        return (*edges[: -1 : steps.get(axis, 1)].tolist(), int(edges[-1]))
 
     def extent(self, axes: Iterable[int], steps: Steps, paired: int | None = None) -> int:
         total = 1
         for axis in axes:
             key = (axis, steps.get(axis, 1))
             if key not in self._widths:
-                self._widths[key] = max(
-                    b - a for a, b in itertools.pairwise(self.cuts(axis, steps))
-                )
+                edges = self.edges[axis]
+                self._widths[key] = int(np.diff(edges[: -1 : key[1]], append=edges[-1]).max())
             total *= self._widths[key] * (2 if axis == paired else 1)
         return total
 
@@ -264,7 +264,12 @@ class _Planner:
             peak_bytes=self.peak(slab),
             has_grams=work.has_grams,
             slabs_a_step=step if each < step else None,
-        )
+        ).for_cores(work.cores)
+
+
+@functools.lru_cache(maxsize=8)  # one plan tries hundreds of layouts, of up to millions of chunks
+def _edges_of(sizes: tuple[int, ...]) -> np.ndarray:
+    return np.cumsum([0, *filter(None, sizes)])
 
 
 def _free_chunks(work: Workload, target: int) -> tuple[tuple[int, ...], ...]:

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ Edges = tuple[int, ...]
 
 _DATA_A_PIECE = 40  # so that a checkpoint's sums are a fortieth of the data at most
 _MOST_PIECES = 2000
+_TASKS_A_CORE = 2  # with one, a few tasks more than the cores would double the time
+# Even for an idle core, a task reads so many bytes, and so many times what it returns.
+_LEAST_READ, _DATA_A_RESULT = 2**23, 2
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Sweep:
     peak_bytes: int
     has_grams: bool
     slabs_a_step: int | None = None  # that a checkpoint counts in, if several tasks share them
+    only_regions: tuple[int, ...] | None = None  # by their places among all
 
     @property
     def reads(self) -> int:
@@ -75,6 +79,15 @@ class Sweep:
 
     @property
     def n_regions(self) -> int:
+        return self._n_all_regions if self.only_regions is None else len(self.only_regions)
+
+    @property
+    def share(self) -> float:
+        """Of the regions, that are read."""
+        return self.n_regions / self._n_all_regions
+
+    @property
+    def _n_all_regions(self) -> int:
         counts = [len(self.slab_edges[axis]) - 1 for axis in self.cell_axes]
         return math.prod(counts) if self.paired is None else math.prod(counts) * self.reads // 2
 
@@ -89,7 +102,18 @@ class Sweep:
             )
             for index, axis in enumerate(self.cell_axes)
         ]
-        return map(Region, itertools.product(*choices))
+        regions = map(Region, itertools.product(*choices))
+        if self.only_regions is None:
+            return regions
+        return map(list(regions).__getitem__, self.only_regions)
+
+    def for_cores(self, cores: int) -> "Sweep":
+        """Shorten the tasks until all cores have some. A checkpoint's pieces stay as they are."""
+        least = math.ceil(max(_LEAST_READ, _DATA_A_RESULT * self.partial_bytes) / self.slab_bytes)
+        each = max(math.prod(self.slab_grid) * self.n_regions // (_TASKS_A_CORE * cores), least)
+        if each >= self.slabs_a_task:
+            return self
+        return replace(self, slabs_a_task=each, slabs_a_step=self.slabs_a_step or self.slabs_a_task)
 
     def runs(self) -> list[range]:
         """Return the slabs of each task of a region."""

@@ -2,17 +2,14 @@
 
 import bisect
 import itertools
-import uuid
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import DataNode, List, Task, TaskRef
-from dask.typing import Key
+from dask.task_spec import List, TaskRef
 
+from daskgraph.runtime.tasks import Tasks
 from daskgraph.sources.lazy_array import Source
 from daskgraph.streaming.checkpoint import Checkpoint
 from daskgraph.streaming.fold import Pass
@@ -21,17 +18,15 @@ from daskgraph.streaming.recompute import Upstream
 from daskgraph.streaming.sweep import Region, Sweep
 
 
-class PassBuilder:
+class PassBuilder(Tasks):
     """The tasks of a pass. A total that fits no one task is built on `parts` by the caller."""
 
     def __init__(
         self, source: Source, job: Pass, budget: int, checkpoint: Checkpoint | None
     ) -> None:
+        super().__init__()
         self.job, self.budget, self.checkpoint = job, budget, checkpoint
         self.annotations = source.annotations
-        self.token = uuid.uuid4().hex
-        self.tasks: dict[Key, Any] = {}
-        self.folds: list[Key] = []
         self.job_ref = self.constant("plan", job)
         self.upstream = None
         if isinstance(source.values, da.Array):
@@ -43,29 +38,10 @@ class PassBuilder:
         else:
             self.reader_ref = self.constant("source", source.values)
 
-    def totals(self) -> tuple[Delayed, list[Key]]:
-        """Return each group's totals, lazily, and the keys of the folds that are still to do."""
+    def totals(self) -> TaskRef:
+        """Add the tasks that give each group's total."""
         regions = [self.region(s, each) for s in self.job.sweeps for each in s.regions()]
-        return self.finish(self.tree(("add-regions", Pass.add_regions, self.job_ref), regions, 2))
-
-    def constant(self, name: str, value: Any) -> TaskRef:
-        key = f"{name}-{self.token}"
-        self.tasks[key] = DataNode(key, value)
-        return TaskRef(key)
-
-    def add(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        key = (f"{name}-{self.token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, *arguments)
-        return TaskRef(key)
-
-    def tree(self, call: tuple[Any, ...], level: Sequence[TaskRef], fan_in: int) -> TaskRef:
-        """Reduce `level` by tasks that start with `call`: a name, a function and any arguments."""
-        while len(level) > 1:
-            level = [
-                self.add(*call, *group) if len(group) > 1 else group[0]
-                for group in _split(level, fan_in)
-            ]
-        return level[0]
+        return self.tree(("add-regions", Pass.add_regions, self.job_ref), regions, 2)
 
     def region(self, sweep: Sweep, region: Region) -> TaskRef:
         merged = self.sums(sweep, region)
@@ -120,7 +96,7 @@ class PassBuilder:
             slabs,
             source,
         )
-        self.folds.append(task.key)
+        self.watched.append(task.key)
         return task
 
     def chunks(self, sweep: Sweep, region: Region, slab: int) -> List:
@@ -140,18 +116,12 @@ class PassBuilder:
             references.append(TaskRef(self.upstream.chunk(position, copy)))
         return List(*references)
 
-    def finish(self, root: TaskRef) -> tuple[Delayed, list[Key]]:
-        name = f"totals-{self.token}"
+    def graph(self) -> HighLevelGraph:
         graph = HighLevelGraph({}, {})
         if self.upstream:
             self.tasks |= self.upstream.copies
             graph = self.upstream.graph
         reads = not self.upstream or self.upstream.copies  # in place of the caller's own tasks
         own = MaterializedLayer(self.tasks, self.annotations if reads else None)
-        layers = {**graph.layers, name: own}
-        dependencies = {**graph.dependencies, name: set(graph.layers)}
-        return Delayed(root.key, HighLevelGraph(layers, dependencies), layer=name), self.folds
-
-
-def _split(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+        layers = {**graph.layers, self.layer: own}
+        return HighLevelGraph(layers, {**graph.dependencies, self.layer: set(graph.layers)})

@@ -280,6 +280,7 @@ FEATURES = {
     "refine": {"refine": True},
     'method="local"': {"method": "local"},
     'method="biglasso"': {"method": "biglasso"},
+    'search="near"': {"search": "near"},
     "a method's settings": {"method": "log"},
     'clean=["drivers"]': {"clean": ["drivers"]},
 }

@@ -35,7 +35,7 @@ def test_screening_in_tiles_finds_the_strongest_correlations(ordered, monkeypatc
     between = screening.screen_between(rows[:147], rows[147:], (0, 147), 5)
     within = screening.screen_within(rows[:147], 0, 5), screening.screen_within(rows[147:], 147, 5)
     found = np.vstack(list(map(screening.strongest, within, between)))
-    assert_array_equal(screening.patches_of(found), np.c_[np.arange(150), expected])
+    assert_array_equal(screening.patches_of(found, range(150)), np.c_[np.arange(150), expected])
 
 
 def test_a_patch_gives_its_row_of_the_logarithm():

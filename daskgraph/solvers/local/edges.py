@@ -6,7 +6,7 @@ strength count the false positive ones there (Barber and Candès 2015).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ Nodes = NDArray[np.integer]
 Values = NDArray[np.floating]
 
 MOST_FALSE = 0.2  # the share of false edges at which no cut is worth making
+_COLUMNS = ("first", "second", "scores", "correlations")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class Pairs:
         scores, correlations = scored[..., 0].ravel(), scored[..., 1].ravel()
         n_null = int(scored[:, 0, 2].max(initial=0))
         return cls(first, patches[:, 1:].ravel(), scores, correlations, n_null)
+
+    def __getitem__(self, chosen: Mask) -> "Pairs":
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        both = {name: np.r_[getattr(self, name), getattr(other, name)] for name in _COLUMNS}
+        return Pairs(**both, n_null=max(self.n_null, other.n_null))
 
     def once(self, n_nodes: int) -> "Pairs":
         """List each pair once, with the mean of its values if both ends had it in their patches."""
@@ -77,6 +85,7 @@ class Cut:
     """Which pairs are edges, and how sure that is."""
 
     chosen: Mask
+    opposed: Mask  # the negative pairs that are as strong, and so count the false edges
     significant: bool  # whether the positive pairs outnumber the negative ones beyond chance
     false_share: float  # of the edges, as the negative pairs estimate it
     mostly_negative: bool
@@ -85,20 +94,21 @@ class Cut:
 def select(pairs: Pairs, n_nodes: int, n_fibres: float | None) -> Cut:
     """Keep the pairs that stand clear of the noise, unless they only echo heavier ones."""
     if not len(pairs.scores):
-        return Cut(np.empty(0, bool), False, 0, False)
+        return Cut(np.empty(0, bool), np.empty(0, bool), False, 0, False)
     clear, heavy, counted = _classify(pairs, pairs.heaviest(n_nodes), n_fibres)
     positive = clear & (pairs.scores > 0)
-    chosen = positive & heavy
-    n_positive, n_negative = int(chosen.sum()), int((clear & heavy & ~positive).sum())
+    chosen, opposed = positive & heavy, clear & heavy & ~positive
+    n_positive, n_negative = int(chosen.sum()), int(opposed.sum())
     significant = n_positive > 0 and bdtrc(n_positive - 1, n_positive + n_negative, 0.5) < LEVEL
-    n_opposed = int((counted & (pairs.scores < 0)).sum())
-    mostly_negative = n_opposed > 0 and bdtrc(n_opposed - 1, int(counted.sum()), 2 / 3) < LEVEL
+    n_against = int((counted & (pairs.scores < 0)).sum())
+    mostly_negative = n_against > 0 and bdtrc(n_against - 1, int(counted.sum()), 2 / 3) < LEVEL
 
     # The negative pairs vouch only for heavy ones. A light one must be too strong for any noise.
     light = np.flatnonzero(positive & ~heavy & (pairs.scores > _noise_level(n_nodes**2, n_fibres)))
     links, direct = pairs.matrix(n_nodes, positive), pairs.matrix(n_nodes, chosen)
     chosen[light] = ~_are_echoes(pairs.first[light], pairs.second[light], links, direct)
-    return Cut(chosen, bool(significant), n_negative / max(n_positive, 1), bool(mostly_negative))
+    false_share = n_negative / max(n_positive, 1)
+    return Cut(chosen, opposed, bool(significant), false_share, bool(mostly_negative))
 
 
 def reproducibility(halves: Sequence[Pairs], heaviest: Values, n_fibres: float) -> float:

@@ -8,7 +8,7 @@ the same way.
 import numpy as np
 from numpy.typing import NDArray
 
-from daskgraph.solvers.problem import FLOAT32_ERROR, Array, leading_directions
+from daskgraph.solvers.problem import FLOAT32_ERROR, Array, Indices, leading_directions
 
 Rows = NDArray[np.float32]  # one row per node, whose inner products are the correlations
 Candidates = NDArray[np.int64]  # one row per node, in no order
@@ -19,6 +19,7 @@ CANDIDATES = 31
 FIBRES_PER_CANDIDATE = 4  # keeps the covariance of a patch far from singular
 TILE = 1024  # nodes along a side: near BLAS's best rate, and the result stays in cache
 EMPTY = -1
+_NODE_BITS = 0xFFFFFFFF
 
 MOST_COMMON_SIGNALS = 8
 # A signal counts as common if its variance is that of this many nodes, which no patch could hold,
@@ -75,6 +76,24 @@ def screen_between(
     return best
 
 
+def screen_among(
+    rows: Rows, nodes: Indices, others: Rows, other_nodes: Indices, count: int
+) -> Candidates:
+    """The candidates that `nodes` have among `other_nodes`, which ascend and may include them."""
+    best = np.full((len(rows), count), EMPTY)
+    for top in range(0, len(rows), TILE // 2):
+        own = slice(top, top + TILE // 2)
+        tile = rows[own] @ others.T
+        np.abs(tile, out=tile)
+        at = other_nodes.searchsorted(nodes[own]).clip(max=len(others) - 1)
+        is_itself = other_nodes[at] == nodes[own]
+        tile[is_itself, at[is_itself]] = EMPTY
+        _admit(best[own], tile, 0)
+    found = best[best != EMPTY]
+    best[best != EMPTY] = found & ~_NODE_BITS | other_nodes[found & _NODE_BITS]
+    return best
+
+
 def screen_matrix(correlation: Array, count: int) -> Candidates:
     """The candidates of all nodes, from a correlation matrix."""
     best = np.full((len(correlation), count), EMPTY)
@@ -91,10 +110,9 @@ def strongest(*lists: Candidates) -> Candidates:
     return np.partition(np.hstack(lists), -count, axis=1)[:, -count:].copy()
 
 
-def patches_of(candidates: Candidates, start: int = 0) -> Patches:
-    """Put each node, numbered from `start`, before its candidates."""
-    own = np.arange(start, start + len(candidates))
-    return np.column_stack([own, np.sort(candidates & 0xFFFFFFFF, axis=1)]).astype(np.int32)
+def patches_of(candidates: Candidates, nodes: Indices | range) -> Patches:
+    """Put each of the `nodes` before its candidates."""
+    return np.column_stack([nodes, np.sort(candidates & _NODE_BITS, axis=1)]).astype(np.int32)
 
 
 def _cross(

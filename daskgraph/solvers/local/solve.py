@@ -1,7 +1,8 @@
 """From scored candidates to a graph and its diagnostics; and the same from a covariance."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,12 +11,15 @@ from daskgraph.errors import listing
 from daskgraph.flaws import Flaw, flaw_or_note, make_flaw, note_on_constant_nodes
 from daskgraph.solvers import checks
 from daskgraph.solvers.local import edges, patches, screening
+from daskgraph.solvers.local.audit import Audit
 from daskgraph.solvers.local.copies import Copies
 from daskgraph.solvers.local.edges import Cut, Pairs
 from daskgraph.solvers.mode import ModeInput
 from daskgraph.solvers.problem import Array, Indices, Mask, check_semidefinite, correlations
 from daskgraph.solvers.trust.diagnostics import Diagnostics
 from daskgraph.solvers.trust.verdict import verdict
+
+Search = Literal["near", "all"]
 
 SMALL_NODES = 64  # a mode of at most two patches gains nothing by them
 PROBES = 500  # patches solved for each half of the samples too, which gives their agreement to 0.02
@@ -36,6 +40,8 @@ class Scored:
     halves: Sequence[Pairs] = ()  # the probes' pairs, scored in each half of the samples
     n_effective: float | None = None
     missed: float = 0  # the share of the edges that were too weak for screening on a sketch
+    search: Search = "all"
+    audit: Audit | None = None  # of the windows, even if all pairs were screened after it
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,7 @@ def _score_covariance(mode: ModeInput) -> Scored:
     common = screening.common_directions(matrix, len(live), n_fibres)
     matrix = _without(matrix, common)
     count = screening.candidate_count(len(live), n_fibres)
-    near = screening.patches_of(screening.screen_matrix(matrix, count))
+    near = screening.patches_of(screening.screen_matrix(matrix, count), range(len(live)))
     pairs, halves = _scored_in(matrix, near).once(len(live)), []
     scale = np.diag(covariance)[live] ** -0.5
     for half, _ in mode.halves or ():
@@ -131,16 +137,20 @@ def conclude(
         too_few_samples=cut.false_share > DOUBTFUL_SHARE,
         singular=copies.count < len(scored.live) or pairs.n_null > 0,
         reproducibility=reproducibility,
+        search=scored.search,
+        audited=scored.audit.nodes if scored.audit else None,
+        far_edges=scored.audit.far_edges if scored.audit else None,
     )
     remarks = [*known, *_flaws_of_edges(scored, cut), *_of_nodes(scored, copies, pairs, labels)]
     unit = pairs.scores[cut.chosen].max(initial=0) or np.abs(pairs.scores).max(initial=0) or 1
-    pairs = replace(pairs, scores=pairs.scores.astype(np.float64) / float(unit))
 
     def on_all_nodes(chosen: Mask | slice) -> csr_array:
-        matrix = copies.share_out(pairs.matrix(copies.count, chosen))
+        matrix = pairs.matrix(copies.count, chosen)
+        matrix.data = np.divide(matrix.data, float(unit), dtype=np.float64)
+        matrix = copies.share_out(matrix)
         starts = matrix.indptr[scored.live.searchsorted(np.arange(scored.n_nodes + 1))]
-        shape = scored.n_nodes, scored.n_nodes
-        return csr_array((matrix.data, scored.live[matrix.indices], starts), shape)
+        columns = scored.live.astype(matrix.indices.dtype)[matrix.indices]
+        return csr_array((matrix.data, columns, starts), (scored.n_nodes, scored.n_nodes))
 
     adjacency, scores = on_all_nodes(cut.chosen), on_all_nodes(slice(None))
     return SparseSolution(adjacency, verdict(diagnostics, remarks), scores, float(unit))
@@ -154,10 +164,26 @@ def _reason(scored: Scored) -> str:
     count = scored.n_common
     if count:
         reason += f" What the whole mode shares was set aside: {count} signal{'s' * (count > 1)}."
-    return reason
+    return reason + _of_search(scored)
 
 
-def _flaws_of_edges(scored: Scored, cut: Cut) -> Iterator[Flaw]:
+def _of_search(scored: Scored) -> str:
+    audit = scored.audit
+    if audit is None:
+        return ""
+    compared = f"An audit compared {audit.nodes:,} nodes with all others, and found"
+    found = f"{audit.far_edges:,} far edge{'s' * (audit.far_edges != 1)}"
+    if scored.search == "all":
+        return f" {compared} {found}, so all pairs were screened."
+    searched = f" Each node was screened against those near it on the grid. {compared}"
+    if audit.far_edges:
+        return f"{searched} {found}{', no more than noise gives' * (not audit.has_failed)}."
+    if audit.nodes == len(scored.live):
+        return f"{searched} no far edge."
+    return f"{searched} no far edge. Up to {3 / audit.nodes:.2%} of the nodes may still have one."
+
+
+def _flaws_of_edges(scored: Scored, cut: Cut) -> Iterator[Flaw | str]:
     if cut.mostly_negative:
         yield make_flaw("negative dependence")
     elif not cut.significant:
@@ -167,6 +193,9 @@ def _flaws_of_edges(scored: Scored, cut: Cut) -> Iterator[Flaw]:
         yield make_flaw("too few samples", evidence=evidence)
     if scored.missed > 2 * DOUBTFUL_SHARE:
         yield make_flaw("weak edges", missed=scored.missed)
+    if scored.search == "near" and scored.audit and scored.audit.has_failed:
+        share = scored.audit.lost_share
+        yield flaw_or_note("far edges", handled=share < DOUBTFUL_SHARE, share=100 * share)
 
 
 def _of_nodes(
@@ -175,12 +204,12 @@ def _of_nodes(
     """Constant nodes, copies and zero sums, in the words that "auto" has for them."""
     constant = np.setdiff1d(np.arange(scored.n_nodes), scored.live).tolist()
     if constant:
-        yield note_on_constant_nodes([labels[node] for node in constant])
+        yield note_on_constant_nodes(constant, labels)
     copied = scored.live[copies.nodes].tolist()
     if copied:
         # Copies take up the places of other candidates. If most nodes have some, few are left.
         left = len(merged.scores) / copies.count / (len(scored.pairs.scores) / len(scored.live))
-        nodes = listing(labels[node] for node in copied)
+        nodes = listing(copied, labels=labels)
         yield flaw_or_note("copies", handled=left > 1 / 4, nodes=nodes)
     if merged.n_null:
         yield flaw_or_note("singular", handled=merged.n_null <= patches.MOST_FILLED)

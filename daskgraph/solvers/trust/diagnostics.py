@@ -32,6 +32,12 @@ class Diagnostics:
     refined
         Whether `refine=True` replaced the first estimate of this graph. `reason` says why, or why
         not. None unless that was asked for.
+    search
+        Where the local solve looked for each node's edges: among "all" nodes, or among those
+        "near" it on the grid of a stacked mode.
+    audited, far_edges
+        How many nodes were compared with all others, to check a search among near ones, and how
+        many edges they had that it missed. `reason` says what followed.
     stationarity
         The share, from 0 to 1, of the covariance's pattern that is explained by noise spreading
         along this graph. The rule by which it spreads is called a filter.
@@ -73,3 +79,6 @@ class Diagnostics:
     drivers_removed: int | None = None
     cut_short: bool | None = None
     refined: bool | None = None
+    search: str | None = None
+    audited: int | None = None
+    far_edges: int | None = None

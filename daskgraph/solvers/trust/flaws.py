@@ -87,7 +87,7 @@ def of_nodes(diagnostics: Diagnostics, mode: PosedMode) -> Iterator[Flaw | str]:
         yield make_flaw("scales: faint", nodes=listing(mode.labels[node] for node in faint))
         constant = sorted({*constant} - {*faint})
     if constant:
-        yield note_on_constant_nodes([mode.labels[node] for node in constant])
+        yield note_on_constant_nodes(constant, mode.labels)
     if len(mode.live) < 3:
         return
     labels = [mode.labels[node] for node in mode.live.tolist()]
