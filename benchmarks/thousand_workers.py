@@ -100,7 +100,9 @@ class Cluster(logging.Handler):
             self.held[key] = DataNode(key, value)
         return list(map(TaskRef, keys))
 
-    def run(self, result: Any, *_: Any, **__: Any) -> Any:
+    def run(self, result: Any, _: Any, __: str, ___: Any, here: bool = False) -> Any:
+        if here:
+            return result.compute()
         (value,) = self.take(result.dask, [result.key])
         sealed = next(self.given) if self.given else cloudpickle.dumps(value)
         self.answers.append(sealed)

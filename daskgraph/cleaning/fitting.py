@@ -11,9 +11,9 @@ import numpy as np
 
 from daskgraph.cleaning.inspection import Probed
 from daskgraph.cleaning.recipe import Recipe
-from daskgraph.covariance.sums import CellSums
 from daskgraph.runtime.tasks import apply, fetch
 from daskgraph.streaming.anomalies import Transform
+from daskgraph.streaming.batches import Array
 from daskgraph.streaming.summary import assemble
 
 _BY_CELL = ("level", "bounds", "coefficients", "limit")
@@ -29,11 +29,12 @@ class Fitting:
     def for_regression(self) -> Transform:
         return _opened(apply(_with_members, self.of_probe, self.probed))
 
-    def finish(self, total: Any, shape: tuple[int, ...]) -> tuple[Transform, CellSums]:
-        """Return the whole transform, and the sums of what it leaves."""
+    def finish(self, total: Any, shape: tuple[int, ...]) -> tuple[Transform, Array, Array]:
+        """Return the whole transform, and each cell's count and variance of what it leaves."""
         fit = apply(assemble, total, shape)
         fitted = apply(_after_fit, self.recipe, self.of_probe, fit, self.probed)
-        return _opened(fitted), fetch(apply(_residual_sums, fit))
+        count, variance = fetch(apply(_count_and_variance, fit))
+        return _opened(fitted), count, variance
 
 
 def _before_fit(recipe: Recipe, probed: Probed) -> Transform:
@@ -52,8 +53,8 @@ def _with_members(transform: Transform, probed: Probed) -> Transform:
     return replace(transform, level=probed.levels + np.asarray(transform.level))
 
 
-def _residual_sums(fit: dict) -> CellSums:
-    return CellSums(fit["count"], np.zeros(()), fit["variance"] * fit["count"])
+def _count_and_variance(fit: dict) -> tuple[Array, Array]:
+    return fit["count"], fit["variance"]
 
 
 def _opened(transform: Transform) -> Transform:

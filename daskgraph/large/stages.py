@@ -98,7 +98,7 @@ def _screen_all_pairs(passes: LocalPasses, buckets: int) -> Stage:
 
 def _by_shares(passes: LocalPasses, name: str, run: Callable, patches: int) -> Stage:
     sweeps = passes.patch_sweeps(patches)
-    tasks = len(sweeps) * passes.scoring_parts(patches, len(sweeps))
+    tasks = len(sweeps) * (1 + passes.scoring_parts(patches, len(sweeps)))
     operations = _scoring_cost(passes, patches)
     return Stage(name, run, sweeps, passes.peak_bytes, lambda: tasks, operations)
 

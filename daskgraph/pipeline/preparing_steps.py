@@ -248,9 +248,8 @@ class Preparation:
         for group in sorted(work.kept):
             cells = work.cells.get(group)
             outages = cells is not None and any(has_outages(cells.count, axis) for axis in axes)
-            kept = work.kept.pop(group)
-            probed = inspection.for_flaws(group, kept, self._member_means(work, group))
-            extremes = assemble(kept.extremes, request.stream.cell_shape)
+            probed = inspection.for_flaws(group, work.kept[group], self._member_means(work, group))
+            extremes = assemble(work.kept.pop(group).extremes, request.stream.cell_shape)
             findings = self._within_memory(inspection.findings(group, probed, extremes, outages))
             work.findings[group] = findings
             if compares or (axes and not self.is_one_series):
@@ -292,7 +291,9 @@ class Preparation:
         totals = stream.fold(regression.Regression(designs), sweeps, anomalies, held=True)
         for group, total in totals.items():
             if recipes[group].changes_values:
-                self._settle(work, group, *fittings[group].finish(total, stream.cell_shape))
+                transform, count, variance = fittings[group].finish(total, stream.cell_shape)
+                residuals = CellSums(count, np.zeros(()), variance * count)
+                self._settle(work, group, transform, residuals)
                 work.prepared = replace(
                     work.prepared, anomalies=replace(work.prepared.anomalies, cleaning=key)
                 )

@@ -93,7 +93,7 @@ def _weigh(reads: Reads, learner: Learner, work: Work) -> None:
         for group, weighting in chosen.items()
         for axis in weighting.weights
     }
-    solved = learner.solve_now(weighted.values(), "refined graphs")
+    solved = learner.solve_now(list(weighted.values()), "refined graphs")
     pairs = zip(weighted.items(), solved, strict=True)
     seconds = {at: Candidate(statistics, *graphs.values()) for (at, statistics), graphs in pairs}
     for group, firsts in groups.items():

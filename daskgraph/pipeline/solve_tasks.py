@@ -66,7 +66,8 @@ class Learner:
             sizes = {mode: own.scope.sizes[mode] for mode in ModeCovariances(own)}
             built.append(self.build(named_task("covariances", ModeCovariances, there), sizes))
         together = named_task("groups", lambda *each: each, *(graphs for graphs, _ in built))
-        return list(run(together, [key for _, keys in built for key in keys], title, self.progress))
+        solves = [key for _, keys in built for key in keys]
+        return list(run(together, solves, title, self.progress, here=not solves))
 
     def describe(self) -> dict[str, Any]:
         found = {"method": self.method, "options": plain(self.options), "resamples": self.resamples}

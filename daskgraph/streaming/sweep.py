@@ -109,9 +109,10 @@ class Sweep:
 
     def for_cores(self, cores: int) -> "Sweep":
         """Shorten the tasks until all cores have some. A checkpoint's pieces stay as they are."""
+        wanted = -(-_TASKS_A_CORE * cores // max(self.n_regions, 1))
         least = math.ceil(max(_LEAST_READ, _DATA_A_RESULT * self.partial_bytes) / self.slab_bytes)
-        each = max(math.prod(self.slab_grid) * self.n_regions // (_TASKS_A_CORE * cores), least)
-        if each >= self.slabs_a_task:
+        each = max(math.prod(self.slab_grid) // wanted, least)
+        if each >= self.slabs_a_task or len(self.runs()) >= wanted:
             return self
         return replace(self, slabs_a_task=each, slabs_a_step=self.slabs_a_step or self.slabs_a_task)
 

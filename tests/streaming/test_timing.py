@@ -28,4 +28,7 @@ def test_wide_modes_take_little_more_than_their_products():
 def test_cores_shorten_the_pass_as_far_as_there_are_tasks():
     one, two, eight = (plan_maps(256, cores) for cores in (1, 2, 8))
     assert one.tasks == 4
-    assert one.pass_seconds == 2 * two.pass_seconds == 4 * eight.pass_seconds
+    assert one.pass_seconds == 2 * two.pass_seconds
+    assert eight.tasks >= 8
+    assert two.pass_seconds / 4 <= eight.pass_seconds < two.pass_seconds / 2
+    assert plan_maps(256, 16).tasks < 16  # each would return more than it reads
