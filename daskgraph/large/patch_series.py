@@ -20,9 +20,9 @@ from daskgraph.streaming.sweep import Region, Sweep
 
 @blas_threads(1)
 def score_set(
-    members: Indices, rows: Rows, own: tuple[Patches, Any], halves: tuple[Indices, np.ndarray]
+    members: Indices, rows: Rows, own: tuple[Patches, ...], halves: tuple[Indices, np.ndarray]
 ) -> dict[str, Any]:
-    """Score the patches in `own`. `halves` has the probes' nodes, and marks the early fibres."""
+    """Score the patches `own[0]`. `halves` has the probes' nodes, and marks the early fibres."""
     patches, (probes, early) = own[0], halves
     is_probe = np.isin(patches[:, 0], probes)
     within = members.searchsorted(patches).astype(np.int32)

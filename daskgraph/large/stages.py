@@ -1,108 +1,149 @@
-"""What each stage of a search will read and hold, if every node turns out to vary."""
+"""The stages of a search, in order: those among near nodes, and then those among all pairs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from daskgraph.large import window_tasks
-from daskgraph.large.passes import LocalPasses
-from daskgraph.large.regroup import Listed, NodeSets
-from daskgraph.large.screen_tasks import count_screening
-from daskgraph.large.search import AUDIT_SETS, Search
-from daskgraph.large.set_reads import Layout, Turn
-from daskgraph.solvers.local.audit import AUDITED
-from daskgraph.solvers.local.screening import CANDIDATES
-from daskgraph.streaming.engine import Sweeps
+from daskgraph.large import patch_series, patch_sums, scoring, window_tasks
+from daskgraph.large.regroup import Listed
+from daskgraph.large.rounds import Group, Round
+from daskgraph.large.screen_tasks import Screened, add_screening
+from daskgraph.large.set_reads import Wanted
+from daskgraph.large.sketch import Sketch
+from daskgraph.runtime.tasks import apply, fetch
+from daskgraph.solvers.local.audit import audit
+from daskgraph.solvers.local.edges import Pairs
+from daskgraph.solvers.local.screening import Patches, Rows, candidate_count
 
-# What an earlier stage may find, and a later one depend on.
-COMMON, FAR_EDGES = "the nodes share signals", "the audit finds far edges"
-# Measured, in operations of BLAS in float64: for a pair and a bucket, a patch, and its every fibre.
-SCREENING_COST, SOLVE_COST, FIBRE_COST = 1.2, 3e6, 3e3
+AUDIT_SETS = 32  # so that each has no more members than a window
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Stage:
-    name: str
-    run: Callable[[Search], None]
-    sweeps: Sweeps
-    peak_bytes: int
-    count_tasks: Callable[[], int]  # beside those that read and merge, for one round of groups
-    operations: float = 0
-    only_if: tuple[str, ...] = ()
+def sketch_sample(round_: Round) -> None:
+    layouts, wanted, work = {}, {}, {}
+    for n, group in round_.groups.items():
+        sample = Listed([window_tasks.sample_of(group.size)], group.size)
+        layouts[n] = group.layout(sample, group.fibres.buckets)
+        wanted[n] = Wanted(sample, group.held_fibres, group.fibres.buckets)
+        work[n] = {0: (window_tasks.study_sample, group.size)}
+    ((builder, tasks),) = round_.by_sets("sample", round_.passes.sets.turns(layouts), wanted, work)
+    found = round_.stream.keep(builder, [own[0] for own in tasks.values()], "sample")
+    for n, sample in zip(tasks, found, strict=True):
+        round_.groups[n].sample = sample
 
 
-def stages_of(passes: LocalPasses, buckets: int) -> Iterator[Stage]:
-    if passes.windows:
-        yield from _near_stages(passes, buckets)
-    if passes.may_widen:
-        only_if = (FAR_EDGES,) * bool(passes.windows)
-        yield replace(_screen_all_pairs(passes, buckets), only_if=only_if)
-        name = f"score the patches from all pairs of {passes.mode}"
-        scoring = _by_shares(passes, name, Search.score_all_pairs, passes.size)
-        yield replace(scoring, only_if=only_if)
+def screen_windows(round_: Round) -> None:
+    layouts, wanted, work = {}, {}, {}
+    for n, group in round_.groups.items():
+        layouts[n] = group.layout(group.windows, group.fibres.buckets)
+        wanted[n] = Wanted(group.held_windows, group.held_fibres, group.fibres.buckets)
+        count = candidate_count(group.size, group.fibres.present)
+        work[n] = {
+            at: (window_tasks.screen_window, group.held_windows, at, group.sample, count)
+            for at in range(len(layouts[n].sets))
+        }
+    turns, audits = round_.passes.sets.turns(layouts), {n: list[Any]() for n in layouts}
+    for builder, tasks in round_.by_sets("window", turns, wanted, work):
+        tasks = {n: own for n, own in tasks.items() if own}
+        results = [window_tasks.add_results(builder, [*own.values()]) for own in tasks.values()]
+        found = iter(round_.stream.keep(builder, [*itertools.chain(*results)], "screening"))
+        for n, own in tasks.items():
+            round_.groups[n].by_window |= {at: next(found) for at in own}
+            audits[n].append(next(found))
+    for n, group in round_.groups.items():
+        _take_screened(group, apply(window_tasks.assemble, *group.by_window.values()))
+        group.audited = fetch(apply(window_tasks.audit_patches, group.size, *audits[n]))
 
 
-def _near_stages(passes: LocalPasses, buckets: int) -> Iterator[Stage]:
-    assert passes.windows is not None
-    windows, size, mode = passes.windows, passes.size, passes.mode
-    groups = len(passes.stream.grouping.values)
-    series = -(-passes.n_fibres // groups)
-
-    def layouts(sets: NodeSets, columns: int) -> dict[int, Layout]:
-        layout = Layout(sets, np.arange(size), columns)
-        return dict.fromkeys(range(passes.stream.groups_a_round), layout)
-
-    def by_sets(name: str, run: Callable, turns: Sequence[Turn], columns: int) -> Stage:
-        sweeps = tuple(turn.sweep for turn in turns)
-        peak = passes.sets.peak_bytes(passes.window_bytes(columns))
-        return Stage(name, run, sweeps, peak, lambda: passes.sets.count_tasks(turns))
-
-    turns = passes.sets.turns(layouts(Listed([window_tasks.sample_of(size)], size), buckets))
-    yield by_sets(f"sketch a sample of {mode}", Search.sketch_sample, turns, passes.buckets)
-    turns = passes.sets.turns(layouts(windows, buckets))
-    stage = by_sets(f"screen the windows of {mode}", Search.screen_windows, turns, passes.buckets)
-    pairs = groups * size * (windows.most_members + min(AUDITED, size))
-    # Each window's results are parted in two, and those of the audit are merged.
-    count_tasks, more = stage.count_tasks, 7 * len(windows) * passes.stream.groups_a_round // 3
-    yield replace(
-        stage, operations=SCREENING_COST * pairs * buckets, count_tasks=lambda: count_tasks() + more
-    )
-
-    scoring, auditing = f"score the patches of {mode}", f"audit the windows of {mode}"
-    if not (turns := passes.series_turns(layouts(windows, series)) or []):
-        yield _by_shares(passes, scoring, Search.score_windows, size)
-        yield _by_shares(passes, auditing, Search.audit_windows, min(AUDITED, size))
+def sum_common_signals(round_: Round) -> None:
+    """A window has too few nodes to tell their values. A share of the patches reads all nodes."""
+    groups = round_.groups
+    if not any(group.n_common for group in groups.values()) or not round_.series_turns():
         return
-    name, sweeps = f"sum the common signals of {mode}", passes.signal_sweeps
-    yield Stage(name, Search.sum_common_signals, sweeps, sweeps[0].peak_bytes, int, 0, (COMMON,))
-    stage = by_sets(scoring, Search.score_windows, turns, series)
-    yield replace(stage, operations=_scoring_cost(passes, size))
-    members = np.linspace(0, size - 1, min(AUDITED * (CANDIDATES + 1), size)).astype(np.intp)
-    turns = passes.sets.turns(layouts(Listed(np.array_split(members, AUDIT_SETS), size), series))
-    yield by_sets(auditing, Search.audit_windows, turns, series)
+    weights = {n: apply(patch_sums.signal_weights, group.screened) for n, group in groups.items()}
+    summary = patch_series.CommonSignals("common signals", round_.fibres, weights)
+    totals = round_.keyed("common").fold(summary, round_.passes.signal_sweeps, round_.anomalies)
+    for n, total in totals.items():
+        groups[n].common = apply(_with_loadings, total["signals"], groups[n].screened)
 
 
-def _screen_all_pairs(passes: LocalPasses, buckets: int) -> Stage:
-    stream, size = passes.stream, passes.size
-    sweep = passes.sketch_sweep(size * buckets)
-
-    def count_tasks() -> int:
-        each = count_screening(len(sweep.segments(1)), len(passes.bands(size, buckets)))
-        return each * stream.groups_a_round
-
-    operations = SCREENING_COST * len(stream.grouping.values) * size**2 / 2 * buckets
-    name, run = f"screen all pairs of {passes.mode}", Search.screen_all_pairs
-    return Stage(name, run, (sweep,), passes.peak_bytes, count_tasks, operations)
+def score_windows(round_: Round) -> None:
+    groups, patches = round_.groups, _patches(round_)
+    if turns := round_.series_turns():
+        sets = {n: (group.held_windows, group.by_window) for n, group in groups.items()}
+        scores = scoring.by_series("scores", round_, patches, turns, sets)
+    else:
+        scores = scoring.by_shares(round_, patches, {n: groups[n].screened for n in groups})
+    for n, group in groups.items():
+        group.by_window, group.scored = {}, scoring.as_pairs(group, patches.pop(n), scores.pop(n))
 
 
-def _by_shares(passes: LocalPasses, name: str, run: Callable, patches: int) -> Stage:
-    sweeps = passes.patch_sweeps(patches)
-    tasks = len(sweeps) * (1 + passes.scoring_parts(patches, len(sweeps)))
-    operations = _scoring_cost(passes, patches)
-    return Stage(name, run, sweeps, passes.peak_bytes, lambda: tasks, operations)
+def audit_windows(round_: Round) -> None:
+    passes, groups = round_.passes, round_.groups
+    patches = {n: group.audited for n, group in groups.items()}
+    if round_.series_turns():
+        layouts, sets = {}, {}
+        for n, group in groups.items():
+            listed = Listed(np.array_split(group.audited, AUDIT_SETS), group.size)
+            layouts[n] = group.layout(listed, group.fibres.count)
+            sets[n] = listed, {at: (own,) for at, own in enumerate(listed.sets)}
+        scores = scoring.by_series("audit", round_, patches, passes.sets.turns(layouts), sets)
+    else:
+        screened = {n: apply(_with_patches, groups[n].screened, patches[n]) for n in groups}
+        scores = scoring.by_shares(round_, patches, screened)
+    for n, group in groups.items():
+        exact = Pairs.from_centres(group.audited, scores[n]["all"])
+        found = audit(group.scored.pairs, exact, group.size, group.fibres.present)
+        group.scored, group.screened, group.common = replace(group.scored, audit=found), None, None
+        may_widen = passes.may_widen and passes.has_room(group.fibres, is_near=False)
+        group.is_open = found.has_failed and may_widen
+        if group.is_open:
+            group.windows, group.scored = None, replace(group.scored, pairs=Pairs.none())
 
 
-def _scoring_cost(passes: LocalPasses, patches: int) -> float:
-    groups = len(passes.stream.grouping.values)
-    return patches * (groups * SOLVE_COST + FIBRE_COST * passes.n_fibres)
+def screen_all_pairs(round_: Round) -> None:
+    passes, groups = round_.passes, round_.groups
+    sweep = passes.sketch_sweep(max(group.size * group.fibres.buckets for group in groups.values()))
+    stream = round_.keyed("sketch")
+    builder = stream.builder(Sketch("sketch", round_.fibres), (sweep,), round_.anomalies)
+    reading = builder, builder.checkpoint, builder.parts(sweep, next(sweep.regions()))
+    results = [
+        add_screening(*reading, passes.bands(group.size, group.fibres.buckets), n, group.fibres)
+        for n, group in groups.items()
+    ]
+    for group, found in zip(groups.values(), stream.keep(builder, results, "screening"), strict=True):
+        _take_screened(group, found)
+
+
+def score_all_pairs(round_: Round) -> None:
+    groups, patches = round_.groups, _patches(round_)
+    scores = scoring.by_shares(round_, patches, {n: groups[n].screened for n in groups})
+    for n, group in groups.items():
+        group.scored = scoring.as_pairs(group, patches.pop(n), scores.pop(n))
+        group.screened, group.is_open = None, False
+
+
+AMONG_NEAR = (sketch_sample, screen_windows, sum_common_signals, score_windows, audit_windows)
+AMONG_ALL = (screen_all_pairs, score_all_pairs)
+
+
+def _take_screened(group: Group, screened: Screened) -> None:
+    group.screened, group.sample = screened, None
+    group.n_common = fetch(apply(_count_signals, screened))
+
+
+def _patches(round_: Round) -> dict[int, Patches]:
+    return {n: fetch(apply(getattr, each.screened, "patches")) for n, each in round_.groups.items()}
+
+
+def _count_signals(screened: Screened) -> int:
+    return screened.loadings.shape[1]
+
+
+def _with_loadings(signals: Any, screened: Screened) -> tuple[Any, Rows] | None:
+    return (signals, screened.loadings) if signals.size else None
+
+
+def _with_patches(screened: Screened, patches: Patches) -> Screened:
+    return replace(screened, patches=patches)

@@ -49,7 +49,7 @@ def screen_window(
 def add_results(tasks: Tasks, windows: Sequence[Any]) -> list[Any]:
     """Part each window's own results from the audit's, which are merged and come last."""
     own = [tasks.add("patches", _own_results, window) for window in windows]
-    audits = [tasks.add("audit", operator.getitem, window, "audit") for window in windows]
+    audits = [tasks.add("candidates", operator.getitem, window, "audit") for window in windows]
     return [*own, tasks.tree(("merge-candidates", screening.strongest), audits, FAN_IN)]
 
 

@@ -11,7 +11,7 @@ from daskgraph.flaws import Flaw, make_flaw
 from daskgraph.labels import LabelTexts, square, unused_name
 from daskgraph.large.passes import LocalPasses
 from daskgraph.large.search import Search
-from daskgraph.large.stages import COMMON, FAR_EDGES, Stage, stages_of
+from daskgraph.large.stage_plans import COMMON, FAR_EDGES, Stage, stages_of
 from daskgraph.large.windows import Windows
 from daskgraph.pipeline.preparing_steps import Preparation
 from daskgraph.pipeline.solve_tasks import Learner
@@ -62,11 +62,11 @@ def search_steps(
         )
 
     for stage in stages_of(passes, passes.buckets):
-        yield step(stage.name, stage.run, [stage], stage.only_if)
+        yield step(stage.name, functools.partial(Search.take, stage=stage.run), [stage], stage.only_if)
     for buckets in passes.larger_sketches():
         name = f"screen {passes.mode} again, with {buckets:,} buckets"
         certain = [stage for stage in stages_of(passes, buckets) if not stage.only_if]
-        yield step(name, Search.run_again, certain, (WEAK_EDGES,))
+        yield step(name, Search.take_again, certain, (WEAK_EDGES,))
 
 
 def _advance(begin: Callable[[Work], Search], run: Callable[[Search], None], work: Work) -> None:
