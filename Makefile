@@ -23,8 +23,9 @@ docs: .venv/docs/data
 	.venv/docs/bin/python docs/site/tutorials.py
 	.venv/docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site docs output/site
 
-# Rewrites the pictures and the printed results in the tutorials.
+# Rewrites the pictures and the printed results in the tutorials, and the table of combinations.
 pictures: .venv/docs/data
+	.venv/docs/bin/python docs/site/combinations.py
 	.venv/docs/bin/python docs/site/tutorials.py --refresh
 
 # A tutorial reads this package's files. Its code, which needs an older pandas, is never imported.
@@ -48,6 +49,7 @@ bench: .venv/bench/ready
 	.venv/bench/bin/python benchmarks/filling.py
 	.venv/bench/bin/python benchmarks/versus_gmgm.py
 	.venv/bench/bin/python benchmarks/versus_dineof.py
+	.venv/bench/bin/python benchmarks/large_maps.py million
 
 comma := ,
 .venv/%/ready: pyproject.toml

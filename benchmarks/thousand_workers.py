@@ -36,7 +36,14 @@ from daskgraph.runtime import scheduler
 
 WORKERS, ROOM = 1000, int(0.4 * 4e9)
 DIMS = ("time", "mode1", "mode2")
-BY_SAMPLES = ("values", "regroup", "sample", "window", "scores", "audit")  # whose size the samples set too
+BY_SAMPLES = (
+    "values",
+    "regroup",
+    "sample",
+    "window",
+    "scores",
+    "audit",
+)  # sized by the samples
 # The most that clean=True fits in hourly data: spikes, a trend, a day and a year with overtones.
 MENDS = {
     "steps": ["cycles", "outliers", "trend"],

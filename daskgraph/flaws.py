@@ -53,6 +53,12 @@ CATALOGUE = {
         "array. If they cover different periods, learn each period by itself.",
     ),
     "outliers": _mendable("There are spikes or bursts far outside the usual range", "outliers"),
+    "skewed": Entry(
+        "The values are never negative and have a long upper tail, as floods, rain or counts do, "
+        "at {place}. The few largest then decide the graph.",
+        "Learn from their logarithm: np.log(data), or np.log1p(data) if some are zero.",
+        refutable=True,
+    ),
     "trend": _mendable("There is a trend over the samples", "trend"),
     "cycles": _mendable("There is a cycle of {periods}", "cycles"),
     "shifts": _mendable("The level shifts from one stretch of the samples to another", "shifts"),

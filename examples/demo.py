@@ -1,8 +1,8 @@
-"""Learn networks from real air temperatures, read from Zarr on a cluster of two workers.
+"""Find regions and fill gaps in real air temperatures, read from Zarr on a cluster of two workers.
 
 The data are the Met Office's simulation of 1860 to 2099 over North America under the A1B scenario,
-from the package iris-sample-data (British Crown copyright, Open Government Licence). daskgraph uses
-only the temperatures: it is told neither where the cells lie nor which of them are land.
+from the package iris-sample-data (British Crown copyright, Open Government Licence). The clouds are
+made up, so that the error of the fill can be measured.
 """
 
 import argparse
@@ -14,17 +14,13 @@ import numpy as np
 import xarray as xr
 from distributed import Client, LocalCluster
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 import daskgraph as dg
 
 DATA = Path(iris_sample_data.path)
-# By the sign of an edge's northward step times its eastward step.
-DIRECTIONS = {
-    0: ("along a row or column", "#3d5a80", 1.3),
-    -1: ("north-west to south-east", "#d1341f", 4),
-    1: ("south-west to north-east", "#00873e", 4),
-}
+REGIONS, CLOUDY, SHOWN_YEAR = 20, 0.4, "2000"
 
 
 def write_store(store: Path) -> None:
@@ -33,42 +29,39 @@ def write_store(store: Path) -> None:
         air.chunk(time=20).to_zarr(store, mode="w", consolidated=False)
 
 
-def draw_land(ax: Axes) -> None:
-    """Land is where an ocean model from the same package has no temperature."""
+def under_clouds(maps: xr.DataArray) -> xr.DataArray:
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=maps.shape), (0, 2.5, 2.5))
+    return maps.where(noise > np.quantile(noise, CLOUDY))
+
+
+def as_map(ax: Axes, title: str) -> None:
+    """The coast is where an ocean model from the same package has no more temperatures."""
     ocean = xr.load_dataset(DATA / "NEMO/nemo_1m_20150101-20150201_grid-T.nc")
     sea = ocean["tos"][0, 190:300, 140:260]
-    ax.contourf(sea["nav_lon"], sea["nav_lat"], sea.isnull(), [0.5, 1], colors="#efe6d2")
+    coast = sea["nav_lon"] % 360, sea["nav_lat"], sea.isnull(), [0.5]
+    ax.contour(*coast, colors="0.25", linewidths=0.6)
+    ax.set(xlim=(224, 316), ylim=(14.4, 60.6), aspect=1.35, xticks=[], yticks=[])
+    ax.set(xlabel="", ylabel="", title=title)
 
 
-def draw_network(ax: Axes, graph: dg.FactorGraph) -> None:
-    edges = graph.to_pandas()
-    ends = np.array([edges["source"].tolist(), edges["target"].tolist()])  # latitude, longitude
-    lines = ends.swapaxes(0, 1)[..., ::-1] - (360, 0)
-    slant = np.sign((ends[1] - ends[0]).prod(axis=1))
-    for sign, (label, color, width) in DIRECTIONS.items():
-        widths = width * edges["weight"][slant == sign]
-        ax.add_collection(LineCollection(lines[slant == sign], colors=color, linewidths=widths))
-        ax.plot([], color=color, label=label)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.05), ncols=3, frameon=False)
-    ax.set(xlim=(-136, -44), ylim=(14, 61), aspect=1.4)
-    ax.xaxis.set_major_formatter(lambda degrees, _: f"{-degrees:.0f}°W")
-    ax.yaxis.set_major_formatter("{x:.0f}°N")
-    ax.set_title(
-        f"Which of {graph.n_nodes:,} places warm and cool together? {graph.n_edges:,} edges\n"
-        f"reproducibility {graph.diagnostics.reproducibility:.2f}"
-    )
-
-
-def draw(cells: dg.FactorGraph, factors: dg.FactorGraphs, path: Path) -> None:
-    panels = [["cell", "latitude"], ["cell", "longitude"]]
+def draw(regions: dg.Regions, maps: dict[str, xr.DataArray], factors: dg.FactorGraphs) -> Figure:
+    panels = [["regions", title, mode] for title, mode in zip(maps, factors, strict=True)]
     figure, axes = plt.subplot_mosaic(
-        panels, figsize=(12, 6.9), width_ratios=(3.3, 1), layout="constrained"
+        panels, figsize=(13, 5.4), width_ratios=(2.9, 1.45, 0.95), layout="constrained"
     )
-    draw_land(axes["cell"])
-    draw_network(axes["cell"], cells)
+    regions.plot(ax=axes["regions"])
+    axes["regions"].legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
+    as_map(axes["regions"], f"Which distant regions are tied? {len(regions.links)} links")
+    for title, values in maps.items():
+        image = values.plot(ax=axes[title], vmax=3, center=0, add_colorbar=False)
+        axes[title].set_facecolor("0.6")
+        as_map(axes[title], title)
+    label = f"change to {SHOWN_YEAR} [K]"
+    figure.colorbar(image, ax=[axes[title] for title in maps], label=label, shrink=0.5)
     for mode, graph in factors.items():
         graph.plot(ax=axes[mode])
-    figure.savefig(path, dpi=110, bbox_inches="tight")
+        axes[mode].set_xlabel("")  # the title has it
+    return figure
 
 
 def main(output: Path) -> None:
@@ -82,16 +75,29 @@ def main(output: Path) -> None:
         print(f"Learning from {output / 'air.zarr'} on two workers at {cluster.scheduler_address}")
         factors = dg.learn(change, sample_dims="time")
         cells = dg.learn(change, sample_dims="time", stack={"cell": ("latitude", "longitude")})
-
+        regions = dg.find_regions(change, cells, REGIONS)
     print("\nOne graph for each dimension:", factors, sep="\n")
-    for mode, graph in factors.items():
-        score = dg.metrics.f1(dg.synthetic.path(graph.n_nodes), graph)
-        print(f"  {mode} agrees with the chain of grid neighbours to {score:.2f} (F1; 1 is exact)")
     print("\nOne graph of all the map's cells:", cells, sep="\n")
+    print("\nIts regions:", regions, sep="\n")
 
+    truth = change.compute()
+    cloudy = under_clouds(truth)
+    model = dg.fit_model(cloudy, sample_dims="time")
+    filled = model.fill(cloudy)
+    error, spread = (
+        float(np.sqrt((e**2).where(cloudy.isnull()).mean())) for e in (filled - truth, truth)
+    )
+    print(f"\nWith {CLOUDY:.0%} of the values under clouds:", model, sep="\n")
+    print(
+        f"Under all clouds, the true RMSE is {error:.2f} K, and the values vary by {spread:.2f} K."
+    )
+
+    titles = f"{CLOUDY:.0%} under clouds", f"Filled, with an error of {error:.2f} K"
+    maps = [each.sel(time=SHOWN_YEAR).squeeze() for each in (cloudy, filled)]
+    figure = draw(regions, dict(zip(titles, maps, strict=True)), factors)
+    figure.savefig(output / "demo.png", dpi=110, bbox_inches="tight")
     factors.save(output / "graphs.zarr", overwrite=True)
     cells.save(output / "cells.zarr", overwrite=True)
-    draw(cells["cell"], factors, output / "demo.png")
     print(f"\nThe graphs are in {output / 'graphs.zarr'} and {output / 'cells.zarr'}.")
     print(f"The picture is {output / 'demo.png'}.")
     print("Data: Met Office, from iris-sample-data, under the Open Government Licence.")

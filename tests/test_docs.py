@@ -4,12 +4,14 @@ import ast
 import doctest
 import importlib
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import daskgraph as dg
+from daskgraph.flaws import CATALOGUE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -52,6 +54,17 @@ def test_every_export_is_in_the_api_page():
     assert [name for name in dg.__all__ if f"`{name}" not in page] == ["__version__"]
     reference = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
     assert set(dg.__all__) - set(re.findall(r":: daskgraph\.(\w+)", reference)) == {"__version__"}
+
+
+def test_the_table_of_combinations_is_the_codes_own():
+    script = runpy.run_path(str(ROOT / "docs/site/combinations.py"))
+    assert script["PAGE"].read_text() == script["page"](), "Run docs/site/combinations.py."
+
+
+def test_every_flaw_is_explained():
+    section = (ROOT / "docs/trust.md").read_text().split("## Flaws")[1].split("\n## ")[0]
+    explained = re.findall(r'^\| `"(.*?)"` \|', section, re.MULTILINE)
+    assert sorted(explained) == sorted({name.partition(":")[0] for name in CATALOGUE})
 
 
 def test_imports_run_one_way():

@@ -106,7 +106,7 @@ def learn(source: object, *, compute: bool = True, **options: Any) -> FactorGrap
     progress : bool, optional
         Show or hide progress. By default it shows after two seconds.
     compute : bool
-        False returns a Dask `Delayed`, and reads no values.
+        False returns a Dask `Delayed`, and reads no more than `plan` does.
     **options
         The method's own options, such as `threshold`.
 
@@ -187,7 +187,9 @@ def learn_groups(
 
 @takes(LearnOptions)
 def plan(source: object, *, compute: bool = True, **options: Unpack[LearnOptions]) -> Plan:
-    """Say what `learn` would read, run and hold. Reads no values, and writes nothing.
+    """Say what `learn` would read, run and hold. Writes nothing.
+
+    Of an array it reads no values. A table, or a file that cannot be read in parts, is read whole.
 
     Parameters
     ----------

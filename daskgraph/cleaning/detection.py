@@ -28,6 +28,7 @@ UNEVEN_OVERLAP = 0.1
 # Ranges, in deviations. Normal noise spans ten in a million values, and a cell outside the probe
 # may be louder. No measurement spans the second, but a fill value such as 1e20 does.
 _WIDE_RANGE, _ABSURD_RANGE = 20, 1e12
+_SKEWED = 1.5  # a lognormal with less has no values beyond the bounds of outliers
 _OFTEN = 5  # a value that recurs so many times, with none near it, is no chance outlier
 # Two nodes share too few samples if these are under this share of those that they could have in
 # common, and also under this count, with which a correlation of 0.2 is just significant.
@@ -116,6 +117,16 @@ def examine_ranges(
     if absurd.any():
         fills |= {float(ends[absurd].min()), float(ends[absurd].max())}
     return replace(recipe, fill_values=tuple(sorted(fills))), wide, True
+
+
+def is_skewed(values: Array) -> bool:
+    """Whether even the usual values of most cells reach much further up than down.
+
+    Spikes are too few to do that.
+    """
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9], axis=0)
+    return bool(np.mean(high - middle > _SKEWED * (middle - low)) > 1 / 2)
 
 
 def fill_values(values: Array) -> tuple[float, ...]:

@@ -91,6 +91,8 @@ def judge(
             left[outlying] = np.union1d(left.get(outlying, nodes[:0]), wide.nonzero()[mode.axis])
         if (apart := detection.unshared(present[:, mode.fibres], len(recipe.timeline))).any():
             yield _flaw("unshared samples", True, nodes[apart], mode, recipe)
+        if "outliers" in left and not (extremes["least"] < 0).any() and detection.is_skewed(values):
+            left["skewed"] = left.pop("outliers")
         for kind, at in left.items():
             yield _flaw(kind, likeness < _SEVERE, at, mode, recipe)
         if "outages" not in taken and outages[mode].any():

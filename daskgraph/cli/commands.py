@@ -53,7 +53,7 @@ def learn(args: Namespace) -> Report:
 
 
 def plan(args: Namespace) -> Report:
-    """Say what learn would read, run and hold, without reading any values."""
+    """Say what learn would read, run and hold. Only a table is read for that."""
     source, how = _source(args, covariances_serve=True), _options(args)
     return reports.of_plan(compute(args, lambda: api.plan(source, **how)))
 

@@ -13,6 +13,7 @@ from daskgraph.results.factor_graph import FactorGraph
 from daskgraph.results.factor_graphs import FactorGraphs
 from daskgraph.results.mode_covariances import ModeCovariances
 from daskgraph.results.reading import preparation_lines
+from daskgraph.solvers.trust.diagnostics import describe_halves
 from daskgraph.storage.location import Location
 
 Result = FactorGraphs | ModeCovariances
@@ -92,9 +93,8 @@ def _headline(mode: dict[str, Any]) -> str:
     if (notes := mode.get("diagnostics")) is None:
         return f"{start}, {mode['n_samples']:,} fibres"
     verdict = "" if notes["trusted"] else ", not to be trusted"
-    halves = notes["reproducibility"]
-    agreement = "" if halves is None else f", reproducibility {halves:.2f}"
-    line = f"{start}, {mode['edges']:,} edges, by {notes['method']}{agreement}{verdict}"
+    agreement = describe_halves(notes["reproducibility"])
+    line = f"{start}, {mode['edges']:,} edges, by {notes['method']}, {agreement}{verdict}"
     return "\n  ".join([line, *nearness.in_words(mode["by_distance"])])
 
 

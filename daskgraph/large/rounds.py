@@ -70,7 +70,9 @@ class Round:
         return self.stream.keyed(f"{self.passes.mode} {name} {buckets}")
 
     def series_turns(self) -> list[Turn] | None:
-        layouts = {n: each.layout(each.windows, each.fibres.count) for n, each in self.groups.items()}
+        layouts = {
+            n: each.layout(each.windows, each.fibres.count) for n, each in self.groups.items()
+        }
         return self.passes.series_turns(layouts)
 
     def by_sets(

@@ -8,8 +8,8 @@ import numpy as np
 from daskgraph.large import stages, window_tasks
 from daskgraph.large.passes import LocalPasses
 from daskgraph.large.regroup import Listed, NodeSets
-from daskgraph.large.screen_tasks import count_screening
 from daskgraph.large.rounds import Round
+from daskgraph.large.screen_tasks import count_screening
 from daskgraph.large.set_reads import Layout, Turn
 from daskgraph.solvers.local.audit import AUDITED
 from daskgraph.solvers.local.screening import CANDIDATES
@@ -79,7 +79,9 @@ def _near_stages(passes: LocalPasses, buckets: int) -> Iterator[Stage]:
     stage = by_sets(scoring, stages.score_windows, turns, series)
     yield replace(stage, operations=_scoring_cost(passes, size))
     members = np.linspace(0, size - 1, min(AUDITED * (CANDIDATES + 1), size)).astype(np.intp)
-    turns = passes.sets.turns(layouts(Listed(np.array_split(members, stages.AUDIT_SETS), size), series))
+    turns = passes.sets.turns(
+        layouts(Listed(np.array_split(members, stages.AUDIT_SETS), size), series)
+    )
     yield by_sets(auditing, stages.audit_windows, turns, series)
 
 

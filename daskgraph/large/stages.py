@@ -112,7 +112,9 @@ def screen_all_pairs(round_: Round) -> None:
         add_screening(*reading, passes.bands(group.size, group.fibres.buckets), n, group.fibres)
         for n, group in groups.items()
     ]
-    for group, found in zip(groups.values(), stream.keep(builder, results, "screening"), strict=True):
+    for group, found in zip(
+        groups.values(), stream.keep(builder, results, "screening"), strict=True
+    ):
         _take_screened(group, found)
 
 

@@ -22,6 +22,9 @@ _STEPS_A_DRAW = 20  # what is then left to solve is small beside the noise of so
 # A solve ends once a step moves the fill by this share of its error. What is then left to move is
 # at most a third of the error, which adds a twentieth to it, and is usually far less.
 _TOLERANCE = 0.003
+# With fewer values, a solve goes up to so many times as far. Stations that share nearly all of
+# their variance need that, since what sets them apart is the last to converge.
+_CHEAP_VALUES, _MOST_EFFORT = 2**18, 8
 _DIAGONAL = 0.1  # for scattered gaps, it takes a quarter to a half of the steps that √C does
 _LONGEST_MATRIX = 128  # for a longer window, the fast transform beats a product with its cosines
 
@@ -91,8 +94,10 @@ class Covariance:
         preconditioner = 1 / nearly_inverse if _are_scattered(gaps) else np.sqrt(power)
         residual = self._filter(values, -inverse) * mask
         direction = self._filter(residual, preconditioner) * mask
-        size, enough = np.vdot(residual, direction), count * (_TOLERANCE * self.typical_error) ** 2
-        for _ in range(steps):
+        effort = int(np.clip(_CHEAP_VALUES // values.size, 1, _MOST_EFFORT))
+        enough = count * (_TOLERANCE / effort * self.typical_error) ** 2
+        size = np.vdot(residual, direction)
+        for _ in range(steps * effort):
             image = self._filter(direction, inverse)
             image *= mask
             curvature = np.vdot(direction, image)

@@ -62,7 +62,9 @@ def search_steps(
         )
 
     for stage in stages_of(passes, passes.buckets):
-        yield step(stage.name, functools.partial(Search.take, stage=stage.run), [stage], stage.only_if)
+        yield step(
+            stage.name, functools.partial(Search.take, stage=stage.run), [stage], stage.only_if
+        )
     for buckets in passes.larger_sketches():
         name = f"screen {passes.mode} again, with {buckets:,} buckets"
         certain = [stage for stage in stages_of(passes, buckets) if not stage.only_if]

@@ -1,4 +1,4 @@
-"""Open a call's source, and check its options against it. Nothing here reads values."""
+"""Open a call's source, and check its options against it. An array's values are not read."""
 
 import math
 from collections.abc import Hashable, Mapping

@@ -16,6 +16,7 @@ from daskgraph.plotting import heat_map, network, notebook
 from daskgraph.plotting.names_and_edges import count_edges
 from daskgraph.results import export, nearness, ranking
 from daskgraph.solvers import Diagnostics
+from daskgraph.solvers.trust.diagnostics import describe_halves
 from daskgraph.sparse_matrices import as_sparse
 from daskgraph.storage.atomic import write_output
 from daskgraph.storage.location import Location, PathLike
@@ -306,11 +307,10 @@ class FactorGraph:
     def _counts(self) -> str:
         found, nodes, edges = self.diagnostics, self.n_nodes, self.n_edges
         stage = "" if found.stage == found.method else f" ({found.stage})"
-        halves = found.reproducibility
-        agreement = "" if halves is None else f", reproducibility {halves:.2f}"
+        agreement = describe_halves(found.reproducibility)
         return (
             f"{nodes:,} node{'s' * (nodes != 1)}, {edges:,} edge{'s' * (edges != 1)}, "
-            f"by {found.method}{stage}{agreement}, {'trusted' if found.trusted else 'not trusted'}"
+            f"by {found.method}{stage}, {agreement}, {'not ' * (not found.trusted)}trusted"
         )
 
     def _summary(self, indent: str) -> str:

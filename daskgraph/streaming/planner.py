@@ -18,7 +18,9 @@ from daskgraph.streaming.sweep import Edges, Sweep
 
 MIB = 2**20
 BATCH_BYTES = 4 * MIB  # stays in the last-level cache
-_GRAM_BATCH_BYTES = 2 * MIB  # leaves room there for the Gram matrices, and for another thread
+# Leaves room there for the Gram matrices, and for another thread. Half as much fits the cache
+# better, but takes more calls and up to a tenth more time in all.
+_GRAM_BATCH_BYTES = 2 * MIB
 _FIBRES_A_BATCH, _SAMPLES_A_BATCH = 512, 4  # outweigh going over a Gram matrix, and the cells' sums
 READ_BYTES = 8 * MIB  # enough small chunks to hide the cost of a call to the store
 TASKS_WANTED = 32  # enough to balance a node's cores, and to checkpoint in small steps

@@ -5,7 +5,9 @@ After adding to the API, record the additions with `python tests/api/test_public
 
 import argparse
 import dataclasses
+import hashlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -14,8 +16,10 @@ import xarray as xr
 import daskgraph as dg
 from daskgraph import errors
 from daskgraph.cli.arguments import build_parser
+from daskgraph.storage.envelope import FORMAT_VERSIONS
 
 RECORD = Path(__file__).with_name("public_names.txt")
+VERSIONS = RECORD.with_name("versions.txt")  # each with a digest of its names and formats
 FUNCTIONS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (dg, dg.synthetic, dg.metrics)
@@ -71,6 +75,17 @@ def test_the_public_surface_is_the_recorded_one():
     recorded, now = set(RECORD.read_text().splitlines()), set(public_surface())
     assert not recorded - now, "These were released, and must keep working."
     assert not now - recorded, f"These are new. To release them, run: python {__file__}"
+
+
+def test_the_version_rose_with_the_last_change_of_the_api_or_a_format():
+    page = (RECORD.parents[2] / "docs/api.md").read_text()
+    rows = re.findall(r"^\| (\d+\.\d+\.\d+) \|", page, re.MULTILINE)
+    versions = dict(map(str.split, VERSIONS.read_text().splitlines()))
+    assert rows[-1] == list(versions)[-1] == dg.__version__
+    released = f"{sorted(RECORD.read_text().splitlines())} {FORMAT_VERSIONS}"
+    digest = hashlib.sha256(released.encode()).hexdigest()[:16]
+    advice = f"Raise the version, and add it to docs/api.md and with {digest} to {VERSIONS.name}."
+    assert versions[dg.__version__] == digest, advice
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -97,3 +97,25 @@ def test_a_rescaled_limit_of_detection_is_no_mark_but_a_typed_number_is():
     for floor, marks in [(-9.0, (-9.0,)), (-9.0123456789, ())]:
         values[::20, 2] = floor
         assert fill_values(values) == marks
+
+
+@pytest.mark.parametrize("kind", ["skewed", "outliers"])
+def test_floods_are_told_to_take_a_logarithm_and_spikes_in_positive_data_are_not(kind):
+    ring = dg.synthetic.ring(20)
+    values = dg.synthetic.diffused_signals([ring], n_samples=1500, seed=0).values
+    if kind == "skewed":
+        values = np.exp(3 * values)
+    else:
+        values = (
+            20 + values + 40 * (np.random.default_rng(0).random((1500, 1)) < 0.02) * abs(noise(20))
+        )
+    found = dg.learn(values, sample_dims=0)["dim_1"].diagnostics
+    assert {"skewed", "outliers"} & set(found.flaws) == {kind}
+    assert ("np.log(data)" in str(found.warnings)) != ("spikes" in str(found.warnings))
+    if kind == "skewed":
+        logged = dg.learn(np.log(values), sample_dims=0)["dim_1"]
+        assert (dg.metrics.f1(ring, logged), logged.diagnostics.trusted) == (1, True)
+
+
+def test_the_summary_of_a_single_tensor_says_that_it_has_no_halves():
+    assert "no halves to compare" in repr(dg.learn(neighbourly(noise(300, 6)), sample_dims=None))

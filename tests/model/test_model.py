@@ -353,3 +353,13 @@ def test_an_undeclared_mark_gets_a_warning():
     with pytest.warns(dg.DaskGraphWarning) as caught:
         dg.fit_model(marked, sample_dims="time")
     assert any("pass missing=-200." in str(each.message) for each in caught)
+
+
+def test_a_station_is_filled_from_its_twin_though_all_share_nearly_all_of_their_variance():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(700, 13)).cumsum(axis=0)
+    truth = 30 * walks[:, :1] + 3 * walks[:, 1:].repeat(2, axis=1) + rng.normal(size=(700, 24))
+    values = truth.copy()
+    values[np.arange(700) % 100 > 84] = values[300:400, 0] = np.nan
+    filled = dg.fit_model(values, sample_dims=0).fill(values).values
+    assert np.abs(filled - truth)[300:385, 0].mean() < 15  # the stations vary by over 300

@@ -21,7 +21,8 @@ class Diagnostics:
     significant
         Whether the covariance differs from that of independent nodes, at the 1% level.
     trusted
-        True if the halves of the samples agree and no flaw counts. If not, `warnings` says why.
+        True if no flaw counts, and the halves of the samples agree where there are any. If not,
+        `warnings` says why.
     reproducibility
         How well the graphs of the first and second half of the samples agree: their F1 score,
         from 0 to 1. None if there are no halves, as for a single tensor or a bare covariance.
@@ -82,3 +83,10 @@ class Diagnostics:
     search: str | None = None
     audited: int | None = None
     far_edges: int | None = None
+
+
+def describe_halves(reproducibility: float | None) -> str:
+    """What a summary says. Without halves, trust means only that no flaw was found."""
+    if reproducibility is None:
+        return "no halves to compare"
+    return f"reproducibility {reproducibility:.2f}"
