@@ -161,7 +161,7 @@ CATALOGUE = {
         "An audit shows that about {share:.2g}% of the edges join nodes that are far apart on the "
         "grid. Only near ones were searched for, so those are missing.",
         'To find them, pass search="all".',
-        handling="The other edges are hardly changed by that.",
+        refutable=True,
     ),
     # In the fit of the method to the data
     "ambiguous": Entry(

@@ -72,7 +72,7 @@ def fit_model(source: object, **options: Unpack[ModelOptions]) -> Model:
     stream = request.with_checkpoint().stream
     runs, sizes = Runs.of(stream.timeline), list(stream.cell_sizes.items())
     modes = [sizes[axis] for axis in stream.cell_order]
-    trained, used = _trained(stream, runs, [mode for mode, _ in modes])
+    trained, used, marks = _trained(stream, runs, [mode for mode, _ in modes])
     coords, timeline = stream.source.coords, stream.timeline
     nodes = {mode: (size, labels_along(coords, mode)) for mode, size in sizes}
     provenance = {
@@ -91,6 +91,7 @@ def fit_model(source: object, **options: Unpack[ModelOptions]) -> Model:
         "step_seconds": timeline.unit if timeline.is_dated else None,
         "step": None if timeline.is_dated or timeline.labels is None else timeline.unit,
         "evenly_spaced": runs.is_even,
+        "undeclared_marks": marks,
         "daskgraph_version": __version__,
     }
     for unused in ("center", "standardize", "local_modes"):
@@ -100,19 +101,20 @@ def fit_model(source: object, **options: Unpack[ModelOptions]) -> Model:
     return Model(trained, axes, provenance)
 
 
-def _trained(stream: Stream, runs: Runs, modes: Sequence) -> tuple[Trained, int]:
-    """Fit the model, unless the checkpoint has it. Returns the number of samples used, too."""
+def _trained(stream: Stream, runs: Runs, modes: Sequence) -> tuple[Trained, int, list[float]]:
+    """Fit the model, unless the checkpoint has it. Also gives the samples used, and any marks."""
     piece = stream.checkpoint and stream.checkpoint.piece(__version__, "model")
     if piece and piece.is_whole():
         arrays = piece.load()
-        return saved.decode(json.loads(str(arrays["facts"])), arrays), int(arrays["samples"])
+        trained = saved.decode(json.loads(str(arrays["facts"])), arrays)
+        return trained, int(arrays["samples"]), arrays["marks"].tolist()
     windows, samples = read_windows(stream, runs)
     if np.isnan(windows).all():
         raise InputError(
             f"Every value is missing, along all of {listing(stream.source.dims)}. Check the "
             "selection, the fill value, and that the store's chunks were written."
         )
-    warn(_undeclared_marks(windows))
+    marks = _undeclared_marks(windows)
 
     def side_by_side(works: Sequence[Callable[[], Fit]]) -> Sequence[Fit]:
         tasks = [named_task("try-settings", work) for work in works]
@@ -125,19 +127,15 @@ def _trained(stream: Stream, runs: Runs, modes: Sequence) -> tuple[Trained, int]
         trained = train(windows, runs.is_even and windows.shape[1] > 1, time_axis, side_by_side)
     if piece:
         facts, arrays = saved.encode(trained)
-        piece.save(arrays | {"facts": json.dumps(facts), "samples": samples})
-    return trained, samples
+        piece.save(arrays | {"facts": json.dumps(facts), "samples": samples, "marks": marks})
+    return trained, samples, marks
 
 
-def _undeclared_marks(windows: Array) -> list[str]:
+def _undeclared_marks(windows: Array) -> list[float]:
     """Look for marks such as -999, in about as many samples and cells as `learn` does."""
     values = windows.reshape(math.prod(windows.shape[:2]), -1)
     values = values[np.ix_(spread(len(values), 2048), spread(values.shape[1], 256))]
-    return [
-        f"The value {mark:g} looks like an undeclared mark for missing data. It was taken as "
-        f"observed, which spoils the fill. If it is one, pass missing={mark:.10g}."
-        for mark in fill_values(values)
-    ]
+    return list(fill_values(values))
 
 
 def _refuse_oversized(stream: Stream, limit: int) -> None:

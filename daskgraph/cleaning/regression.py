@@ -14,7 +14,7 @@ from daskgraph.streaming.timeline import Timeline
 TREND_DEGREE = 3  # follows a curved drift, and the sweep of one season
 # Regressors that a cell's samples cannot tell apart share their coefficient, rather than fail.
 _RIDGE = 1e-12
-_MOST_WAITING = 32  # samples
+_MOST_WAITING = 32  # samples. On maps with gaps, that is three times as fast as four at a time
 
 
 @dataclass(frozen=True, eq=False)

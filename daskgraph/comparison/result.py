@@ -130,7 +130,8 @@ class Comparison:
             shown = [shown[row] for row in rows]
         tested = np.count_nonzero(~np.isnan(self._p_values))
         verdict = f"p = {self.p_value:.2g}, with {differs.sum():,} of {tested:,} pairs marked"
-        results = self._pairs, self._strengths, differs, shown, verdict if tested else "not tested"
+        pairs = self._pairs, self._strengths, ~np.isnan(self._p_values) | (not tested), differs
+        results = *pairs, shown, verdict if tested else "not tested"
         return changes.draw(self.p_values, *results, x=x, y=y, labels=labels, ax=ax)
 
     def _differs(self, level: float) -> np.ndarray:

@@ -31,10 +31,16 @@ class Windows:
         """The windows of a mode with this index, if that puts its nodes on a grid."""
         if not isinstance(index, pd.MultiIndex):
             return None
-        if math.prod(index.levshape) > _EMPTIEST * len(index):
+        # Its own codes would depend on what it was selected from.
+        labels = [index.get_level_values(level) for level in range(index.nlevels)]
+        codes = [
+            each.factorize(each.dtype.kind in "iufmM", use_na_sentinel=False)[0] for each in labels
+        ]
+        shape = [int(each.max()) + 1 for each in codes]
+        if math.prod(shape) > _EMPTIEST * len(index):
             return None
-        grid = np.full(index.levshape, -1, np.int32)
-        grid[tuple(index.codes)] = np.arange(len(index))
+        grid = np.full(shape, -1, np.int32)
+        grid[tuple(codes)] = np.arange(len(index))
         return cls(grid, len(index)) if np.count_nonzero(grid >= 0) == len(index) else None
 
     def among(self, live: Indices) -> "Windows":

@@ -26,6 +26,11 @@ def describe(trained: Trained, provenance: Mapping[str, Any]) -> str:
 
 
 def doubts(trained: Trained, provenance: Mapping[str, Any]) -> Iterator[str]:
+    for mark in provenance.get("undeclared_marks", ()):
+        yield (
+            f"The value {mark:g} looks like an undeclared mark for missing data. It was taken as "
+            f"observed, which spoils the fill. If it is one, pass missing={mark:.10g}."
+        )
     errors = {name: scores["rmse"] for name, scores in trained.scores.items()}
     best = min(errors, key=errors.__getitem__)
     if best != "model":

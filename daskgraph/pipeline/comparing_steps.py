@@ -26,12 +26,16 @@ from daskgraph.pipeline.step import GAPS, MEMORY, Step, Work
 from daskgraph.runtime.scheduler import warn
 from daskgraph.runtime.tasks import fetch
 from daskgraph.solvers import strengths
-from daskgraph.solvers.local.solve import conclude
+from daskgraph.solvers.local.solve import conclude, far_edges_missed
 from daskgraph.streaming.engine import Stream
 from daskgraph.streaming.summary import Summary
 
 _USUAL_EDGES = 4  # for each node, in a plan. More take further reads
 _ALLOWED_FOR = ("memory", "outages")  # flaws that do the test no harm
+_ON_EDGES = (
+    "Only the edges of the pooled graph were compared. Their strength is the arctanh of the "
+    "correlation."
+)
 _LARGEST_CORRELATION = 1 - 1e-12  # copies of a node still get a finite strength
 
 
@@ -121,13 +125,14 @@ class Comparing:
         anomalies = replace(prepared.anomalies, transforms=transforms)
         return Search.pooled(passes, replace(prepared, anomalies=anomalies, squares=squares))
 
-    def _pooled_edges(self, search: Search) -> Pairs:
-        mode, size = search.passes.mode, search.passes.size
-        names = LabelTexts(self.stream.source.coords, mode, size)
-        graph = conclude(search.groups.pop(0).scored, "local", names)
-        edges = scipy.sparse.triu(graph.adjacency, 1).nonzero()
-        order = np.lexsort(edges[::-1])
-        return edges[0][order], edges[1][order]
+    def _pooled_edges(self, search: Search) -> tuple[Pairs, list[str]]:
+        """Also returns a warning, if the search is known to have missed some."""
+        mode, size, scored = search.passes.mode, search.passes.size, search.groups.pop(0).scored
+        graph = conclude(scored, "local", LabelTexts(self.stream.source.coords, mode, size))
+        edges = np.array(scipy.sparse.triu(graph.adjacency, 1).nonzero(), np.int64)
+        first, second = edges[:, np.lexsort(edges[::-1])]
+        missed = far_edges_missed(scored)
+        return (first, second), [f"In the pooled graph: {missed.message}"] if missed else []
 
     def _shares(self, passes: LocalPasses, edges: int) -> int:
         """The reads that the sums of so many edges take."""
@@ -136,7 +141,8 @@ class Comparing:
         return min(math.ceil(needed / room), math.ceil(4 * edges / passes.size))
 
     def _test_edges(self, passes: LocalPasses, work: Work) -> None:
-        edges, mode, work.passed_on = self._pooled_edges(work.passed_on), passes.mode, None
+        (edges, doubts), mode = self._pooled_edges(work.passed_on), passes.mode
+        work.passed_on = None
         parts, count = [], self._shares(passes, len(edges[0]))
         for share in np.array_split(np.array(edges), count, axis=1) if count else ():
             summary: Summary = EdgeSums("edges", self.stream.axis(mode), (share[0], share[1]))
@@ -152,7 +158,7 @@ class Comparing:
         if not count:
             outcome = replace(outcome, how="The pooled graph has no edge to test.")
         bounded = outcome.correlations.clip(-_LARGEST_CORRELATION, _LARGEST_CORRELATION)
-        self._conclude(work, mode, edges, outcome, np.arctanh(np.nan_to_num(bounded)))
+        self._conclude(work, mode, edges, outcome, np.arctanh(np.nan_to_num(bounded)), doubts)
 
     def _sampling(self, work: Work, mode: Hashable) -> Sampling:
         grouping = self.stream.grouping
@@ -161,18 +167,25 @@ class Comparing:
         return Sampling(samples, owners, self._lag_one(work, mode), work.memory)
 
     def _conclude(
-        self, work: Work, mode: Hashable, pairs: Pairs, outcome: Outcome, logarithms: Array
+        self,
+        work: Work,
+        mode: Hashable,
+        pairs: Pairs,
+        outcome: Outcome,
+        logarithms: Array,
+        doubts: Sequence[str] = (),
     ) -> None:
         source, grouping = self.stream.source, self.stream.grouping
         is_large = mode in self.preparation.request.settings.local_modes
-        notes = [outcome.how] + ["Only the edges of the pooled graph were compared."] * is_large
-        if work.memory:
-            notes.append(
-                f"The data have a long memory, so {work.memory:.3f} times the sample before was "
-                "subtracted from each. The strengths are those of what is left."
-            )
+        notes = [outcome.how] + [_ON_EDGES] * is_large
         notes += [f"Cleaned in all groups, {done}." for done in work.findings[0].sentences()]
-        flaws = [
+        if work.memory:
+            cause = "The data have a long memory" if work.memory > 0 else "The samples zigzag"
+            notes.append(
+                f"{cause}, so {work.memory:.3f} times the sample before was subtracted from each. "
+                "The strengths are those of what is left."
+            )
+        flaws = [*doubts] + [
             f"In {grouping.by} = {grouping.values[group]}: {flaw.message}"
             for group, findings in work.findings.items()
             for flaw in findings.flaws.get(str(mode), ())

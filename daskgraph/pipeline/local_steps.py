@@ -35,7 +35,8 @@ def plan_local(preparation: Preparation) -> list[LocalPasses]:
             if search == "near" and windows is None:
                 raise InputError(
                     f'search="near" needs a grid, and the nodes of {mode!r} are on none. Make the '
-                    "mode from the grid's dimensions with stack=, or leave search out."
+                    "mode with stack=, from dimensions whose labels do not repeat, or leave "
+                    "search out."
                 )
             passes = replace(passes, windows=windows, may_widen=search == "auto")
         planned.append(passes)

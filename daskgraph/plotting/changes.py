@@ -23,6 +23,7 @@ def draw(
     template: xr.DataArray,
     pairs: Ends,
     strengths: np.ndarray,
+    is_known: np.ndarray,
     differs: np.ndarray,
     shown: Sequence[tuple[int, str]],
     verdict: str,
@@ -33,7 +34,7 @@ def draw(
     rows = strengths[[row for row, _ in shown]]
     change = np.nan_to_num(rows[1] - rows[0] if len(rows) == 2 else np.ptp(rows, axis=0))
     mean = np.nan_to_num(strengths).mean(axis=0)
-    is_drawn = differs | _stand_out(mean, pairs, size)
+    is_drawn = differs | (is_known & _stand_out(mean, pairs, size))
     # A marked pair may be weak or negative on average, and must still be an edge of the picture.
     weights = (mean / (mean.max(initial=0) or 1)).clip(0.05)
     drawn = csr_array((weights[is_drawn], (pairs[0][is_drawn], pairs[1][is_drawn])), (size, size))
@@ -57,7 +58,11 @@ def draw(
                 canvas.lines((ends[0][chosen], ends[1][chosen]), linewidths=widths[chosen], **look)
         if differs.any():
             key = canvas.ax.legend(
-                loc="upper left", bbox_to_anchor=(1, 1), frameon=False, reverse=True
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                title="strength",
+                frameon=False,
+                reverse=True,
             )
             for line in key.get_lines():
                 line.set_linewidth(2)
@@ -66,7 +71,9 @@ def draw(
     subject = f"from {names[0]} to {names[1]}" if len(names) == 2 else f"among {len(names)} groups"
     title = heat_map.literal(f"{shorten(template.dims[0], 30)}: {subject}\n{verdict}")
     adjacency = template.copy(deep=False, data=lazy_dense(drawn + drawn.T))
-    return network.draw_network(adjacency, title, draw_edges, **placing)
+    # Land, say, is in no known pair, and must not look like a node in which nothing changed.
+    dotted = np.bincount(np.concatenate([end[is_known] for end in pairs]), minlength=size) > 0
+    return network.draw_network(adjacency, title, draw_edges, dotted=dotted, **placing)
 
 
 def _stand_out(strengths: np.ndarray, pairs: Ends, size: int) -> np.ndarray:

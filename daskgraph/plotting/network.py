@@ -48,8 +48,12 @@ def draw_network(
     y: Any,
     labels: bool | None,
     ax: "Axes | None",
+    dotted: np.ndarray | bool = True,
 ) -> "Axes":
-    """Place and draw the nodes. `draw_edges` gets the two nodes of each edge that has a place."""
+    """Place and draw the nodes. `draw_edges` gets the two nodes of each edge that has a place.
+
+    Nodes that are not `dotted` are left out, unless they are named.
+    """
     canvas = place_nodes(adjacency, x, y, ax)
     ax, placed = canvas.ax, canvas.positions.placed
     sources, targets = edge_ends(adjacency)
@@ -57,9 +61,9 @@ def draw_network(
     draw_edges(canvas, (sources[shown], targets[shown]))
     note = "" if placed.all() else _left_out(adjacency, ~placed, int((~shown).sum()))
     ax.set_title(title + note)
-    visible = np.isfinite(canvas.points[:, 0])
-    points = canvas.points[visible]
     named = placed.sum() <= MOST_NAMED if labels is None else labels
+    visible = np.isfinite(canvas.points[:, 0]) & (named | dotted)
+    points = canvas.points[visible]
     names = list(itertools.compress(short_names(adjacency), visible)) if named else []
     roomy = not canvas.by_graph or len(points) <= FEW
     if roomy and names and max(map(len, names)) <= LONGEST_INSIDE:

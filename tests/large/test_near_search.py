@@ -89,6 +89,14 @@ def test_windows_share_out_the_cells_and_hold_their_neighbours_around_every_seam
             assert np.isin(np.roll(cells, step, axis).ravel()[own], members).all()
 
 
+def test_the_windows_follow_from_the_labels_and_not_from_what_they_were_selected_from():
+    whole = pd.MultiIndex.from_product([range(900, 0, -1), range(200)])
+    part = whole[(whole.codes[0] // 70 == 3) & (whole.codes[1] // 80 == 1)]
+    rebuilt = pd.MultiIndex.from_tuples(part.tolist())
+    assert_array_equal(Windows.of(part).grid, Windows.of(rebuilt).grid)
+    assert Windows.of(part).grid.shape == (70, 80)
+
+
 def test_stations_with_a_latitude_and_a_longitude_are_no_grid():
     stations = pd.MultiIndex.from_arrays(np.random.default_rng(0).random((2, 100)))
     assert Windows.of(stations) is Windows.of(stations.append(stations)[::100]) is None
@@ -96,6 +104,12 @@ def test_stations_with_a_latitude_and_a_longitude_are_no_grid():
         dg.learn(DATA.values.reshape(240, -1), sample_dims=0, method="local", search="near")
     with pytest.raises(KeyError, match="near"):
         dg.learn(DATA, search="nearby", **HOW)
+
+
+@pytest.mark.parametrize("false_edges", [10, 100])
+def test_noise_seldom_fails_an_audit(false_edges):
+    counts = np.random.default_rng(0).poisson(false_edges, (2000, 2))
+    assert np.mean([audit.Audit(2000, 8000, *each).has_failed for each in counts]) < 0.06
 
 
 @pytest.mark.usefixtures("small_windows")
@@ -127,6 +141,11 @@ class TestWithSmallWindows:
         assert not near.to_sparse()[ends].any()
         assert near.diagnostics.flaws == ("far edges",)
 
+    def test_a_comparison_says_that_its_pooled_graph_lacks_far_edges(self):
+        data = with_far_edges(120)[0].assign_coords(stage=COAST.stage)
+        with pytest.warns(dg.DaskGraphWarning, match=r'pooled graph.*search="all"'):
+            dg.compare(data, "stage", **HOW, search="near")
+
     def test_a_few_far_edges_are_noted_and_cost_no_trust(self):
         found = dg.learn(with_far_edges(6)[0], **HOW, search="near")["cell"].diagnostics
         assert found.trusted
@@ -143,7 +162,7 @@ class TestWithSmallWindows:
             == "near"
         )
         folded = DATA.copy()
-        folded[:, 10, 15:25] = DATA[:, 2, :10].values
+        folded[:, 10, 15:25] = folded[:, 2, :10] = np.random.default_rng(0).normal(size=(240, 10))
         graph = dg.learn(folded, **HOW)["cell"]
         assert graph.to_sparse()[2 * LON, 10 * LON + 15] == 1
 

@@ -351,8 +351,9 @@ def test_the_plot_is_a_stretch_or_a_map(model, sea):
 def test_an_undeclared_mark_gets_a_warning():
     marked = with_gaps(field(100, site=4), 0.05).fillna(-200)
     with pytest.warns(dg.DaskGraphWarning) as caught:
-        dg.fit_model(marked, sample_dims="time")
+        model = dg.fit_model(marked, sample_dims="time")
     assert any("pass missing=-200." in str(each.message) for each in caught)
+    assert "pass missing=-200." in repr(model)
 
 
 def test_a_station_is_filled_from_its_twin_though_all_share_nearly_all_of_their_variance():

@@ -193,9 +193,16 @@ def _flaws_of_edges(scored: Scored, cut: Cut) -> Iterator[Flaw | str]:
         yield make_flaw("too few samples", evidence=evidence)
     if scored.missed > 2 * DOUBTFUL_SHARE:
         yield make_flaw("weak edges", missed=scored.missed)
-    if scored.search == "near" and scored.audit and scored.audit.has_failed:
-        share = scored.audit.lost_share
-        yield flaw_or_note("far edges", handled=share < DOUBTFUL_SHARE, share=100 * share)
+    if flaw := far_edges_missed(scored):
+        yield flaw if flaw.reproduces else flaw.message
+
+
+def far_edges_missed(scored: Scored) -> Flaw | None:
+    """What an audit found, if all pairs were not screened after it. A mild case is only a note."""
+    if scored.search != "near" or not (scored.audit and scored.audit.has_failed):
+        return None
+    share = scored.audit.lost_share
+    return make_flaw("far edges", severe=share >= DOUBTFUL_SHARE, share=100 * share)
 
 
 def _of_nodes(
