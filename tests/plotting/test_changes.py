@@ -50,8 +50,8 @@ def test_the_title_says_if_there_was_no_test():
 
 
 def test_land_gets_no_dot():
-    values = np.random.default_rng(0).normal(size=(400, 8, 10))
+    values = np.random.default_rng(0).normal(size=(400, 10, 10))
     values[:, :2] = np.nan
     data = xr.DataArray(values, {"era": ("time", np.arange(400) // 200)}, ("time", "y", "x"))
     found = dg.compare(data, "era", sample_dims="time", stack={"cell": ("y", "x")})["cell"]
-    assert len(found.plot(ax=Figure().subplots()).collections[-1].get_offsets()) == 60
+    assert len(found.plot(ax=Figure().subplots()).collections[-1].get_offsets()) == 80
