@@ -27,9 +27,9 @@ class StoredChunks:
 
     def fetches(self, cuts: Sequence[int]) -> float:
         """How often a chunk is fetched on average, if the spans between `cuts` are read in turn."""
-        edges = np.unique(np.cumsum([0, *(self.parts or self.sizes)]))
+        edges = np.cumsum([0, *filter(None, self.parts or self.sizes)])
         if self.order is None:
-            count = len(np.union1d(edges, cuts)) - 1
+            count = len(edges) - 1 + int(np.isin(cuts, edges, invert=True).sum())
         else:
             spans = np.arange(len(cuts) - 1).repeat(np.diff(cuts))
             count = len(np.unique(spans * len(edges) + edges.searchsorted(self.order, "right")))
